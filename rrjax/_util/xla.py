@@ -24,7 +24,7 @@ _NATIVE_NAMES = """
     cond convert_element_type copy custom_jvp_call custom_vmap_call div dynamic_slice dynamic_update_slice
     eq exp exp2 expm1 floor gather ge gt integer_pow iota is_finite jit le log log1p logistic lt max min mul
     ne neg not optimization_barrier or pad population_count pow reduce reduce_and reduce_max reduce_min
-    reduce_or reduce_sum rem reshape rev round scan select_n shift_left shift_right_arithmetic
+    reduce_or reduce_sum reduce_xor rem reshape rev round scan select_n shift_left shift_right_arithmetic
     shift_right_logical sign slice split sqrt square squeeze stack stop_gradient sub tanh tile transpose
     unstack while xla_metadata_value xor cpu_tag
 """

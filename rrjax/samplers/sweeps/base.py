@@ -62,7 +62,7 @@ class Sweep(Sampler):
 
     name = "sweep"
     granule = LANES
-    vector_rows = 8 * LANES
+    vector_rows = 16 * LANES  # with 8, XLA:CPU writes a look-up out word by word
     finisher: ClassVar[Recycler]  # a one-site recycler with the same invariant
     schedule: ClassVar[tuple[int, ...]]  # the rounds in each epoch
     with_edges: ClassVar[bool]  # whether edges are sites too
@@ -121,10 +121,10 @@ class Sweep(Sampler):
             streams = _COIN_STREAM + kinds * epoch.number + np.arange(kinds, dtype=np.int32)
             stacked = xla.fence(bits.derive(rows.seed, word[None], streams[:, None]))
             seeds = dict(zip(rules.sources, stacked, strict=True))
+            turn = Turn(jnp.uint32(0), jnp.where(epoch.going != 0, bits.ALL, np.uint32(0)), seeds)
 
             def run_round(now: _Round) -> _Round:
-                turned = bits.u32(now.number)
-                state = board.round(rules, now.state, Turn(turned, LANES - turned, epoch.going, seeds))
+                state = board.round(rules, now.state, turn._replace(number=bits.u32(now.number)))
                 left = functools.reduce(jnp.bitwise_or, (board.unfinished(state, f) for f in rules.missing))
                 steps = now.steps + words.by_lane(now.going).astype(jnp.int32)
                 return _Round(now.number + 1, state, now.going & left, steps)
@@ -132,7 +132,7 @@ class Sweep(Sampler):
             def more_rounds(now: _Round) -> jax.Array:
                 return (now.number < at(schedule, epoch.number)) & any_lane(jnp.any(now.going != 0))
 
-            first = _Round(jnp.int32(0), board.refill(rules, epoch.state, seeds), epoch.going, epoch.steps)
+            first = _Round(jnp.int32(0), board.refill(rules, epoch.state, turn), epoch.going, epoch.steps)
             last = lax.while_loop(more_rounds, run_round, first)
             missing = functools.reduce(jnp.add, (board.count(last.state, f) for f in rules.missing))
             gains = (epoch.number < _FREE_EPOCHS) | (missing <= epoch.missing - epoch.missing // 8)

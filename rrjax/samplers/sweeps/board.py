@@ -4,6 +4,7 @@ A round is a few phases. In a phase, every site of one kind works out its own ne
 those around it. A phase never reads a field around it that it also writes, so its sites can go in any order.
 """
 
+import functools
 import dataclasses
 from collections.abc import Callable
 from typing import Any, NamedTuple, Self
@@ -44,15 +45,9 @@ def pool(kind: int, source: Source) -> list[Field]:
 class Turn(NamedTuple):
     """A round's place in its epoch."""
 
-    left: jax.Array  # by how many lanes the pool has turned
-    right: jax.Array  # 32 less that
-    going: jax.Array  # [words], the lanes that may use coins
+    number: jax.Array  # uint32: by how many lanes the pool has turned
+    going: jax.Array  # [words], all bits set in the words that may use coins
     seeds: dict[int, jax.Array]  # [words, 2] for each kind of site
-
-    def spread(self, shape: tuple[int, int]) -> Self:
-        """XLA:CPU branches inside its loops on a shift by a scalar, but not on a shift by an array."""
-        left, right = xla.fence(tuple(jnp.broadcast_to(by, shape) for by in (self.left, self.right)))
-        return self._replace(left=left, right=right)
 
 
 class Here(NamedTuple):
@@ -72,6 +67,14 @@ class Here(NamedTuple):
         """Where one of a node's edges does."""
         return self.around(field, inverted=True)
 
+    def having_seen(self, *seen: jax.Array) -> tuple[Any, ...]:
+        """These sites, done with looking around, and what they have `seen`. All their arrays are now flat.
+
+        XLA:CPU vectorises a look-up only along a site's words, and other work only along a flat array.
+        """
+        alone = self._replace(own=lambda field: self.own(field).ravel())
+        return alone, *(xla.fence(xla.fence(found).ravel()) for found in seen)
+
     def constant(self, table: jax.Array) -> jax.Array:
         return pick(table, self.sites)
 
@@ -80,15 +83,19 @@ class Here(NamedTuple):
         return self._turned(Field(self.kind, "pool", plane))
 
     def ready(self) -> jax.Array:
-        return self._turned(unused(self.kind)) & self.turn.going[None]
+        return self._turned(unused(self.kind))
 
     def spend(self, lanes: jax.Array) -> State:
         """The change that takes the coins of these lanes out of the pool."""
-        spent = (lanes >> self.turn.left) | (lanes << self.turn.right)
-        return {unused(self.kind): self.own(unused(self.kind)) & ~spent}
+        return {unused(self.kind): self.own(unused(self.kind)) & ~_rotated(lanes, -self.turn.number)}
 
     def _turned(self, field: Field) -> jax.Array:
-        return (self.own(field) << self.turn.left) | (self.own(field) >> self.turn.right)
+        return _rotated(self.own(field), self.turn.number)
+
+
+def _rotated(lanes: jax.Array, by: jax.Array) -> jax.Array:
+    """Without the masks, XLA:CPU would branch inside its loop on whether each shift is under 32."""
+    return (lanes << (by & 31)) | (lanes >> (-by & 31))
 
 
 class Rules(NamedTuple):
@@ -105,7 +112,11 @@ class Rules(NamedTuple):
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class Lookups:
-    """Arrays are `[sites + 1, words]`. The last row, like a padded edge, is never missing nor signals."""
+    """Arrays are `[sites + 1, words]`, stored flat.
+
+    The last row and the padded edges get no coins, so they never change or signal. The last row stands in
+    for a neighbour or an edge that a node lacks, so it is always missing, and is not counted.
+    """
 
     spread: words.Spread  # over a node's edges if there are `ends`, and else over its neighbours
     ends: jax.Array | None  # [m + 1, 2]; edge m, like all padding, is a loop at node n
@@ -123,53 +134,54 @@ class Lookups:
     def _rows(self, kind: int) -> int:
         return len(self.spread.first if kind == NODES or self.ends is None else self.ends)
 
-    def start(self, rules: Rules, num_words: int) -> State:
-        real: dict[int, Any] = {NODES: self._rows(NODES) - 1, EDGES: self.edges_in_use}
-        state = {f: set_below(real[f.kind], self._rows(f.kind), num_words) for f in rules.missing}
-        return state | {f: jnp.zeros((self._rows(f.kind), num_words), jnp.uint32) for f in rules.hidden}
+    def _real(self, kind: int, num_words: int) -> jax.Array:
+        real = self._rows(NODES) - 1 if kind == NODES else self.edges_in_use
+        return set_below(real, self._rows(kind), num_words)
 
-    def refill(self, rules: Rules, state: State, seeds: dict[int, jax.Array]) -> State:
+    def _by_site(self, state: State, field: Field) -> jax.Array:
+        return state[field].reshape(self._rows(field.kind), -1)
+
+    def start(self, rules: Rules, num_words: int) -> State:
+        state = {f: self._real(f.kind, num_words)[:-1].ravel() for f in rules.missing}
+        state = {f: jnp.pad(real, (0, num_words), constant_values=bits.ALL) for f, real in state.items()}
+        return state | {f: jnp.zeros(self._rows(f.kind) * num_words, jnp.uint32) for f in rules.hidden}
+
+    def refill(self, rules: Rules, state: State, turn: Turn) -> State:
         """The state at the start of an epoch."""
         for kind, source in rules.sources.items():
-            planes = source.planes(seeds[kind], self._rows(kind))
-            state = state | dict(zip(pool(kind, source), planes, strict=True))
-            state[unused(kind)] = jnp.full_like(planes[0], bits.ALL)
+            planes = source.planes(turn.seeds[kind], self._rows(kind))
+            state = state | dict(zip(pool(kind, source), map(jnp.ravel, planes), strict=True))
+            state[unused(kind)] = (self._real(kind, len(turn.going)) & turn.going[None]).ravel()
         return state
 
     def round(self, rules: Rules, state: State, turn: Turn) -> State:
-        now, changed, turn = dict(state), set[Field](), turn.spread((1, len(turn.going)))
+        now = dict(state)
+        own = functools.partial(self._by_site, now)
 
         def at_node(field: Field, inverted: bool = False) -> jax.Array:
-            source = now[field]
-            if inverted:
-                source = xla.fence(~source & set_below(len(source) - 1, *source.shape))
-            return self.spread.union(source, self.max_degree)
+            return self.spread.union(~own(field) if inverted else own(field), self.max_degree)
 
         def at_edge(field: Field, combine: Any = lax.bitwise_or) -> jax.Array:
             assert self.ends is not None
-            return words.gathered(now[field], self.ends, combine)
+            return words.gathered(own(field), self.ends, combine)
 
         for kind, phase in rules.phases:
-            new = phase(Here(kind, self._rows(kind), now.__getitem__, (at_node, at_edge)[kind], turn))
-            now.update(new)
-            changed.update(new)
-        return (
-            state
-            | xla.fence({f: now[f] for f in changed.intersection(rules.missing + rules.hidden)})
-            | {unused(kind): now[unused(kind)] for kind in rules.sources}
+            now.update(phase(Here(kind, self._rows(kind), own, (at_node, at_edge)[kind], turn)))
+        return {field: now[field] for field in state} | xla.fence(
+            {field: now[field] for field in rules.missing + rules.hidden}
         )
 
     def unfinished(self, state: State, field: Field) -> jax.Array:
         """`[words]`, the lanes in which `field`, one of those that are missing, is set anywhere."""
-        return words.union(state[field])
+        return words.union(self._by_site(state, field)[:-1])
 
     def count(self, state: State, field: Field) -> jax.Array:
         """`[words]`, how many bits it has set."""
-        return words.count(state[field])
+        return words.count(self._by_site(state, field)[:-1])
 
     def in_order(self, state: State, field: Field, graph: Graph) -> jax.Array:
         """`[sites, words]`, in the order of the graph."""
-        return state[field][:-1]
+        return self._by_site(state, field)[:-1]
 
 
 def set_below(limit: jax.Array | int, rows: int, num_words: int) -> jax.Array:

@@ -30,17 +30,19 @@ class Tables(NamedTuple):
 
 
 def _join(here: Here) -> State:
+    (here,) = here.having_seen()
     return {_OCCUPIED: xla.fence(here.own(_OCCUPIED) | (here.own(_OUTSIDE) & here.ready() & here.coin()))}
 
 
 def _find_clashes(here: Here) -> State:
-    return {_CLASHES: xla.fence(here.own(_OCCUPIED) & here.around(_OCCUPIED))}
+    _, clashes = here.having_seen(here.own(_OCCUPIED) & here.around(_OCCUPIED))
+    return {_CLASHES: clashes}
 
 
 def _leave(here: Here) -> State:
-    joined = here.own(_OUTSIDE) & here.ready()
     # A clashing node is beside another, so it leaves along with its neighbours.
-    outside = (here.own(_OUTSIDE) & ~joined) | here.around(_CLASHES)
+    here, outside = here.having_seen((here.own(_OUTSIDE) & ~here.ready()) | here.around(_CLASHES))
+    joined = here.own(_OUTSIDE) & here.ready()
     return {_OUTSIDE: outside, _OCCUPIED: here.own(_OCCUPIED) & ~here.own(_CLASHES)} | here.spend(joined)
 
 

@@ -47,14 +47,15 @@ def _try_and_shed(tables: Tables, here: Here) -> State:
     )
     # An edge acts if it is in and touches a known node, or is absent and does not.
     acts = xla.fence(here.ready() & (absent ^ here.around(_KNOWN)))
-    fails = xla.fence(acts & here.coin() & (heavy ^ absent))
-    return {_ABSENT: (absent ^ acts) | fails, _FAILS: fails} | here.spend(acts)
+    here, acts, fails = here.having_seen(acts, acts & here.coin() & (heavy ^ absent))
+    return {_ABSENT: (here.own(_ABSENT) ^ acts) | fails, _FAILS: fails} | here.spend(acts)
 
 
 def _redraw(tables: Tables, here: Here) -> State:
-    redrawn = xla.fence(here.own(_KNOWN) & here.ready() & ~here.any_lacks(_ABSENT))
+    redrawn = here.own(_KNOWN) & here.ready() & ~here.any_lacks(_ABSENT)
+    here, redrawn, revealed = here.having_seen(redrawn, here.around(_FAILS))
     colors = {f: (here.own(f) & ~redrawn) | (here.coin(f.plane) & redrawn) for f in tables.planes}
-    return colors | {_KNOWN: (here.own(_KNOWN) | here.around(_FAILS)) & ~redrawn} | here.spend(redrawn)
+    return colors | {_KNOWN: (here.own(_KNOWN) | revealed) & ~redrawn} | here.spend(redrawn)
 
 
 @dataclasses.dataclass(frozen=True)

@@ -64,12 +64,11 @@ class Lines:
                 state[field] = jnp.full((self._size(NODES), 1), bits.ALL)
         return state | {field: jnp.zeros((self._size(field.kind), 1), jnp.uint32) for field in blank}
 
-    def refill(self, rules: Rules, state: State, seeds: dict[int, jax.Array]) -> State:
+    def refill(self, rules: Rules, state: State, turn: Turn) -> State:
         return state | {_STALE: jnp.ones_like(state[_STALE])}
 
     def round(self, rules: Rules, state: State, turn: Turn) -> State:
         height, steps = self.lattice.height, self.lattice.steps
-        turn = turn.spread((self.lattice.width, 1))
         busy = [state[_busy(kind)].reshape(height, -1) != 0 for kind in rules.sources]
         live = jnp.concatenate(busy, axis=1).any(axis=1)
         for _ in range(rules.reach):
@@ -79,7 +78,7 @@ class Lines:
         def toss(kind: int, line: jax.Array, state: State) -> State:
             planes = rules.sources[kind].planes(turn.seeds[kind], self._sites(kind, line))
             fresh = dict(zip(pool(kind, rules.sources[kind]), planes, strict=True))
-            return fresh | {unused(kind): jnp.full_like(planes[0], bits.ALL)}
+            return fresh | {unused(kind): jnp.broadcast_to(turn.going, planes[0].shape)}
 
         def run(kind: int, phase: Callable[[Here], State], line: jax.Array, state: State) -> State:
             around = functools.partial((self._at_node, self._at_edge)[kind], state, line)
@@ -124,7 +123,7 @@ class Lines:
 
     def _write(self, rules: Rules, rule: Callable[..., State], line: jax.Array, state: State) -> State:
         """`state`, with `rule(line, state)` in that line."""
-        new = rule(line, state)
+        new = {field: part.reshape(-1, 1) for field, part in rule(line, state).items()}
         old, new = xla.fence(({field: state[field] for field in new}, new))
         state, corner = dict(state), (line + 1) * self.lattice.width
         put = functools.partial(lax.dynamic_update_slice_in_dim, axis=0, allow_negative_indices=False)
