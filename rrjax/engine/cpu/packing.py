@@ -8,16 +8,22 @@ loop carries three pointers, and all writes are ordered after the reads before t
 """
 
 import dataclasses
+import itertools
 from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 
 from rrjax._util.xla import borrowed, fence, or_plain
 from rrjax.engine.cpu.banks import TABLES, Banks, Value, is_large
 from rrjax.engine.cpu.regions import MAX_WORDS, Region, num_words, to_words
+
+# A constant stays one through these. XLA would move their results out of all loops, and carry them in each.
+_RESHAPING = ("broadcast_in_dim", "reshape")
+_UNUSED = np.zeros(0)
 
 
 def packed(function: Callable[..., Any], *examples: Any) -> Callable[..., Any]:
@@ -90,6 +96,8 @@ class _Interpreter:
             return self._loop(eqn, operands)
         if name == "jit" and any(isinstance(x, Region) and is_large(x) for x in operands):
             return self._call(eqn.params["jaxpr"], operands)
+        if name in _RESHAPING and _is_one_constant(first) and eqn.outvars[0].aval.size == 1:
+            return [np.reshape(operands[0], eqn.outvars[0].aval.shape)]
         if isinstance(first, Region):
             if name == "reshape" and eqn.params["dimensions"] is None:
                 return [dataclasses.replace(first, shape=eqn.params["new_sizes"])]
@@ -103,6 +111,8 @@ class _Interpreter:
         arrays = self.memory.load(operands)
         if not self.memory.banks:
             return [variable.aval for variable in eqn.outvars]
+        # JAX would pass an array of constants to each loop as an argument, but not a scalar.
+        arrays = [lax.broadcast(x.reshape(()), x.shape) if _is_one_constant(x) else x for x in arrays]
         with eqn.ctx.manager:
             results = eqn.primitive.bind(*arrays, **eqn.primitive.get_bind_params(eqn.params))
         return results if eqn.primitive.multiple_results else [results]
@@ -110,7 +120,9 @@ class _Interpreter:
     def _loop(self, eqn: Any, operands: list[Value]) -> list[Value]:
         num_tests = eqn.params["cond_nconsts"]
         num_consts = num_tests + eqn.params["body_nconsts"]
+        needed = _needed(eqn)
         with self.memory.holding(operands) as held:
+            held.update((i, _UNUSED) for i in range(num_consts) if not needed[i])
             for i in range(len(operands)):
                 if i >= num_consts or not isinstance(held[i], Region | np.ndarray):
                     held[i] = self.memory.writable(held.pop(i))
@@ -130,8 +142,25 @@ class _Interpreter:
         return carry
 
 
+def _needed(eqn: Any) -> list[bool]:
+    """Which operands are. JAX hands a loop the parts of its state that never change, even if none is read."""
+    if eqn.primitive.name != "while":
+        return [True] * len(eqn.invars)
+    found = []
+    for part in "cond", "body":
+        jaxpr = eqn.params[f"{part}_jaxpr"].jaxpr
+        read = {id(v) for inner in jaxpr.eqns for v in itertools.compress(inner.invars, _needed(inner))}
+        read.update(map(id, jaxpr.outvars))
+        found += [id(v) in read for v in jaxpr.invars[: eqn.params[f"{part}_nconsts"]]]
+    return found + [True] * (len(eqn.invars) - len(found))
+
+
 def _constant(literal: Any) -> np.ndarray:
     return np.asarray(literal.val, literal.aval.dtype)
+
+
+def _is_one_constant(value: Value) -> bool:
+    return isinstance(value, np.ndarray) and value.size == 1
 
 
 def _are_rows(shape: Sequence[int], region: Region) -> bool:

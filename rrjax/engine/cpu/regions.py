@@ -55,6 +55,9 @@ def num_words(shape: Sequence[int], dtype: Any) -> int:
 
 
 def to_words(value: Any, dtype: np.dtype) -> jax.Array:
+    if isinstance(value, np.ndarray) and num_words(value.shape, dtype) == 1:
+        # XLA would move the conversion of a constant out of all loops, and carry the result through each.
+        return lax.broadcast(value.astype(_widened(dtype)).reshape(()).view(np.int32), [1])
     wide = lax.convert_element_type(value, _widened(dtype))
     return lax.reshape(_reinterpreted(wide, np.dtype(np.int32)), [num_words(wide.shape, dtype)])
 

@@ -4,8 +4,8 @@ A round is a few phases. In a phase, every site of one kind works out its own ne
 those around it. A phase never reads a field around it that it also writes, so its sites can go in any order.
 """
 
-import functools
 import dataclasses
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple, Self
 
