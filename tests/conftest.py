@@ -1,5 +1,6 @@
 import collections
 import functools
+import gc
 import pathlib
 import sys
 
@@ -25,6 +26,13 @@ def pytest_collection_modifyitems(items):
             seen[item.function] += 1
             if seen[item.function] > marker.args[0]:
                 item.add_marker(pytest.mark.slow)
+
+
+@pytest.fixture(autouse=True)
+def _forget_old_objects():
+    """The leak checker searches all objects, again and again. A test's own leaks are among the new ones."""
+    gc.collect()
+    gc.freeze()
 
 
 @pytest.fixture(autouse=True)
