@@ -59,10 +59,9 @@ def add_sums(sums: Sums, tally: Tally, model: Any, observable: Observable, block
         first, second = [], []
         for leaf, moments in zip(jax.vmap(observable)(values), tally.moments, strict=True):
             deviations = (leaf - moments.high[None]) - moments.low[None]
-            first.append(jnp.sum(along_rows(weights, leaf) * deviations, axis=0))
-            second.append(
-                jnp.sum(along_rows(weights, leaf) * (deviations / moments.unit()[None]) ** 2, axis=0)
-            )
+            weighs = along_rows(weights, leaf)
+            first.append(jnp.sum(weighs * deviations, axis=0))
+            second.append(jnp.sum(weighs * (deviations / moments.unit()[None]) ** 2, axis=0))
         return plain.sum(), weights.sum(), first, second
 
     def add(totals: tuple[Any, ...], index: jax.Array) -> tuple[tuple[Any, ...], None]:

@@ -72,27 +72,20 @@ def estimate(
     """
     goal, seed = Goal.of(num_samples, target_stderr, max_samples), bits.seed_of(key)
     selection = auto.select(model, method, max_steps)
-    observable = Observable.of(
-        statistic, sample_size(model, selection.samplers[0]), (seed, model, max_steps, start)
-    )
+    size = selection.samplers[0].size(model) if unwrapped(model).base is model else model.size
+    observable = Observable.of(statistic, size, (seed, model, max_steps, start))
 
     def conclude(tally: Tally) -> Estimate:
         means, errors = map(observable.unflatten, _means_and_errors(tally))
         return Estimate(means, errors, tally.size)
 
-    options = {"max_steps": max_steps, "start": start, "chunk_size": chunk_size, "driver": driver}
-    return run_to_goal(
-        seed, model, selection, observable, goal, conclude, check=check, progress=progress, **options
-    )
+    options = max_steps, start, chunk_size, driver, check, progress
+    return run_to_goal(seed, model, selection, observable, goal, conclude, *options)
 
 
 @jax.jit
 def _means_and_errors(tally: Tally) -> tuple[list[jax.Array], list[jax.Array]]:
     return [m.mean() for m in tally.moments], [m.stderr() for m in tally.moments]
-
-
-def sample_size(model: Any, sampler: Sampler) -> int:
-    return sampler.size(model) if unwrapped(model).base is model else model.size
 
 
 def run_to_goal(
@@ -102,20 +95,18 @@ def run_to_goal(
     observable: Observable,
     goal: Goal,
     conclude: Callable[[Tally], Estimate],
-    *,
     max_steps: Any,
     start: Any,
+    chunk_size: int | None,
+    driver: str | None,
     check: bool,
     progress: bool,
-    **layout: Any,
 ) -> Estimate:
     """Tallies the rows that `goal` asks for, and returns what `conclude` makes of them."""
     traced = is_traced((seed, model, observable, max_steps, start, goal.target))
-    run = Run.of(model, selection.samplers, goal.most, traced=traced, **layout)
-    raises = check or max_steps is None
-    request = run.plan.request(
-        seed, start, goal.num_samples, max_steps, raises=raises, option=selection.option
-    )
+    run = Run.of(model, selection.samplers, goal.most, traced=traced, chunk_size=chunk_size, driver=driver)
+    raises, option = check or max_steps is None, selection.option
+    request = run.plan.request(seed, start, goal.num_samples, max_steps, raises=raises, option=option)
 
     def stage(request: Request, inputs: tuple[Any, Observable]) -> Estimate:
         if traced:

@@ -67,26 +67,15 @@ def measure(
     if isinstance(target_stderr, Mapping):
         if unknown := [name for name in target_stderr if name not in chosen.asked]:
             raise InputError(f"target_stderr has {unknown[0]!r}, which is not among the statistics asked for")
-        target_stderr = {
-            name: target_stderr.get(name, float(np.finfo(np.float32).max)) for name in chosen.asked
-        }
+        any_error = float(np.finfo(np.float32).max)
+        target_stderr = {name: target_stderr.get(name, any_error) for name in chosen.asked}
     goal, base = Goal.of(num_samples, target_stderr, max_samples), ready.unconditioned(model)
     goal = dataclasses.replace(goal, jackknifed=chosen.jackknifed())
-    found = run_to_goal(
-        seed,
-        model,
-        auto.select(model, method, max_steps),
-        chosen.observable(base, (seed, model, max_steps, start)),
-        goal,
-        functools.partial(_conclude, chosen, base),
-        max_steps=max_steps,
-        start=start,
-        chunk_size=chunk_size,
-        driver=driver,
-        check=check,
-        progress=progress,
-    )
-    return chosen.by_name(found)
+    selection = auto.select(model, method, max_steps)
+    observable = chosen.observable(base, (seed, model, max_steps, start))
+    conclude = functools.partial(_conclude, chosen, base)
+    options = max_steps, start, chunk_size, driver, check, progress
+    return chosen.by_name(run_to_goal(seed, model, selection, observable, goal, conclude, *options))
 
 
 def from_batches(model: Any, names: str | Iterable[str], batches: Iterable[ArrayLike]) -> dict[str, Estimate]:

@@ -9,8 +9,9 @@ import numpy as np
 from jax import lax
 
 from rrjax._util import xla
-from rrjax.engine import devices
+from rrjax.engine.devices import on_accelerator
 from rrjax.models.base import nan_unless
+from rrjax.samplers.precision import two_sum
 
 _Terms = Callable[..., Sequence[jax.Array]]
 
@@ -39,7 +40,7 @@ class Moments(NamedTuple):
     def of(cls, values: jax.Array, keep: jax.Array) -> "Moments":
         """Of the rows of `values` to `keep`. The first row must be a typical value, kept or not."""
         size = jnp.sum(keep, dtype=jnp.int32)
-        sums = _sums_by_row if values[0].size >= 16 and on_cpu() else _sums
+        sums = _sums_by_row if values[0].size >= 16 and not on_accelerator() else _sums
         count, zeros = jnp.maximum(size, 1).astype(values.dtype), jnp.zeros_like(values[0])
         total, reach = sums(lambda d: (d, abs(d)), values, keep)
         moments = cls(size, values[0], total / count, zeros, zeros, _power_of_two(reach))
@@ -69,8 +70,8 @@ class Moments(NamedTuple):
         between = steps * (steps * (share * self.size.astype(dtype)))
         both = Moments(
             size,
-            *_two_sum(high, self.low + gap * share),
-            *_two_sum(ours.squares, ours.squares_low + theirs.squares_low + theirs.squares + between),
+            *two_sum(high, self.low + gap * share),
+            *two_sum(ours.squares, ours.squares_low + theirs.squares_low + theirs.squares + between),
             spread,
         )
         return jax.tree.map(lambda old, new: jnp.where(other.size == 0, old, new), self, both)
@@ -99,10 +100,6 @@ class Moments(NamedTuple):
     def _variance_in_units(self) -> jax.Array:
         spare = jnp.maximum(self.size - 1, 1).astype(self.high.dtype)
         return (self.squares + self.squares_low) / spare * nan_unless(self.size > 1)
-
-
-def on_cpu() -> bool:
-    return devices.local_devices()[0].platform == "cpu"
 
 
 def _power_of_two(x: jax.Array) -> jax.Array:
@@ -143,13 +140,6 @@ def _sums_by_row(
 def along_rows(per_row: jax.Array, values: jax.Array) -> jax.Array:
     """`[rows]`, shaped to broadcast against `[rows, ...]`."""
     return per_row.reshape(-1, *[1] * (values.ndim - 1))
-
-
-def _two_sum(a: jax.Array, b: jax.Array) -> tuple[jax.Array, jax.Array]:
-    """The rounded sum, and exactly what the rounding lost."""
-    total = a + b
-    part = total - a
-    return total, (a - (total - part)) + (b - part)
 
 
 def jackknife(function: Callable[[Moments], jax.Array], groups: Moments) -> jax.Array:

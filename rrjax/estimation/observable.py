@@ -24,8 +24,7 @@ class _Program:
     """Equal programs share compiled code: they have one source, one text and the same constants."""
 
     jaxpr: Any = dataclasses.field(compare=False, repr=False)
-    source: Any = dataclasses.field(compare=False, repr=False)  # kept alive, so its id stays its own
-    source_id: int
+    source: "_Same"
     text: str = dataclasses.field(repr=False)
     structure: Any
     hidden: tuple[Any, ...] = dataclasses.field(repr=False)  # what the text does not show
@@ -51,9 +50,8 @@ class Observable:
     def of(cls, statistic: Callable[[jax.Array], Any], size: int, beside: Any = None) -> Self:
         """Traces `statistic` for samples of length `size`, which will be drawn from the pytree `beside`."""
         if not callable(statistic):
-            remedy = "; for ready statistics by name use rrjax.measure" * isinstance(
-                statistic, str | list | tuple
-            )
+            is_named = isinstance(statistic, str | list | tuple)
+            remedy = "; for ready statistics by name use rrjax.measure" * is_named
             raise InputError(f"statistic must be a function of one sample, got {statistic!r:.60}{remedy}")
         if inspect.ismethod(statistic) and isinstance(statistic.__self__, Model):
             statistic = Partial(statistic.__func__, statistic.__self__)
@@ -70,7 +68,13 @@ class Observable:
 
             return jax.make_jaxpr(apply, return_shape=True)(arrays, varying(jnp.zeros(size, jnp.int32), axes))
 
-        closed, shape = _explained(trace)
+        try:
+            closed, shape = trace(frozenset())
+        except (jax.errors.JAXTypeError, jax.errors.JAXIndexError) as error:
+            raise InputError(
+                f"JAX cannot trace the statistic ({type(error).__name__}); write it with jax.numpy, and with"
+                " jnp.where in place of if and boolean indexing"
+            ) from error
         if axes := varying_axes((beside, arrays, closed.consts)):
             closed, shape = trace(axes)
         if not closed.out_avals:
@@ -81,7 +85,7 @@ class Observable:
         # From JAX 0.12 a jaxpr holds its constants, which may be tracers. Detached, they are inputs.
         jaxpr: Any = closed.jaxpr
         jaxpr = jaxpr.with_consts(()) if hasattr(jaxpr, "with_consts") else jaxpr
-        program = _Program(jaxpr, source, id(source), str(closed.jaxpr), jax.tree.structure(shape), hidden)
+        program = _Program(jaxpr, _Same(source), str(closed.jaxpr), jax.tree.structure(shape), hidden)
         return cls([*closed.consts, *arrays], program)
 
     def __call__(self, x: jax.Array) -> list[jax.Array]:
@@ -127,9 +131,8 @@ def _hidden(jaxpr: Any, traced: bool) -> Iterator[Any]:
             if key == "callback":
                 yield _Same(getattr(value, "callback_func", value))
             for part in value if isinstance(value, tuple | list) else [value]:
-                yield from map(
-                    _digest, [part] if isinstance(part, np.ndarray) else getattr(part, "consts", ())
-                )
+                constants = [part] if isinstance(part, np.ndarray) else getattr(part, "consts", ())
+                yield from map(_digest, constants)
         for inner in borrowed("jax.extend.core.jaxprs_in_params")(equation.params):
             yield from _hidden(inner, traced)
 
@@ -162,16 +165,6 @@ def _sizes(jaxpr: Any) -> Iterator[int]:
     for equation in jaxpr.eqns:
         for inner in borrowed("jax.extend.core.jaxprs_in_params")(equation.params):
             yield from _sizes(inner)
-
-
-def _explained(trace: Callable[[frozenset[Any]], tuple[Any, Any]]) -> tuple[Any, Any]:
-    try:
-        return trace(frozenset())
-    except (jax.errors.JAXTypeError, jax.errors.JAXIndexError) as error:
-        raise InputError(
-            f"JAX cannot trace the statistic ({type(error).__name__}); write it with jax.numpy, and with"
-            " jnp.where in place of if and boolean indexing"
-        ) from error
 
 
 def _as_float(value: Any) -> jax.Array:

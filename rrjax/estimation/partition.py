@@ -22,7 +22,7 @@ from rrjax.estimation.goal import Goal
 from rrjax.estimation.means import checked
 from rrjax.estimation.moments import Moments
 from rrjax.estimation.observable import Observable, varying
-from rrjax.estimation.paths import Path, extra_steps, path_for
+from rrjax.estimation.paths import Path, extra_steps, has_its_own_path, path_for
 from rrjax.estimation.result import Estimate
 from rrjax.estimation.runs import Run
 from rrjax.estimation.schedule import Schedule, find_schedule, pilot_rows, repeat
@@ -30,6 +30,7 @@ from rrjax.estimation.tally import Tally
 from rrjax.models.base import nan_unless
 from rrjax.models.conditioned import unwrapped
 from rrjax.sampling import auto, stalls
+from rrjax.sampling.auto.relay import Relay
 from rrjax.sampling.plan import bare, sampled_part, samplers_for
 
 _STAGE_STREAM = 2
@@ -83,13 +84,14 @@ def log_partition(
     traced, raises = is_traced((seed, model, max_steps, goal.target)), check or max_steps is None
     part, patience = sampled_part(fixed), extra_steps(sampled_part(fixed))
     samplers, option = auto.select(model, method, max_steps, extra_steps=patience)
+    if isinstance(samplers[0], Relay) and has_its_own_path(part, samplers[0].second):
+        samplers = (samplers[0].second,)
     path = path_for(part, samplers[-1])
     law = _target_law(path)
     if len(samplers) > 1 and samplers_for(law) != samplers_for(part):
         samplers, option = samplers[-1:], None  # the path is one that only this method can take
-    if not isinstance(law, type(part)) and not any(
-        isinstance(samplers[-1], type(s)) for s in samplers_for(part)
-    ):
+    is_own = isinstance(method, Sampler) and not any(isinstance(method, type(s)) for s in samplers_for(part))
+    if is_own and not isinstance(law, type(part)):
         raise InputError(
             f"log_partition samples tables that lead to a {type(part).__name__}, which only the built-in"
             " methods take; leave out method="
@@ -103,13 +105,13 @@ def log_partition(
     run = run_for(law, goal.most, pilot_rows(direct.plan.size))
     request = run.plan.request(seed, 0, goal.num_samples, max_steps, raises=raises, option=option)
     shown = progress and not traced and jax.process_index() == 0
-    with bar(None, "pilot samples", shown=shown) as report:
-        piloting = dataclasses.replace(run, report=report)
-        schedule = (
-            _in_program(find_schedule, run, path, request)
-            if traced
-            else _shared_schedule(piloting, path, request)
-        )
+    if traced:
+        schedule = _in_program(find_schedule, run, path, request)
+    else:
+        with bar(None, "pilot samples", shown=shown) as report:
+            schedule = jax.device_get(find_schedule(dataclasses.replace(run, report=report), path, request))
+        if jax.process_count() > 1:  # each finds a schedule, but processors may round differently
+            schedule = multihost_utils.broadcast_one_to_all(schedule)
 
     def conclude(request: Request) -> Estimate:
         if traced:
@@ -141,12 +143,6 @@ def _target_law(path: Path) -> Any:
 @functools.partial(jax.jit, static_argnums=(0, 1))
 def _in_program(function: Any, run: Run, *arguments: Any) -> Any:
     return run.in_turn(functools.partial(function, run), *varying(arguments, varying_axes(arguments)))
-
-
-def _shared_schedule(run: Run, path: Path, request: Request) -> Schedule:
-    """Every process finds a schedule, but processors may round differently, so all use the first's."""
-    schedule = jax.device_get(find_schedule(run, path, request))
-    return multihost_utils.broadcast_one_to_all(schedule) if jax.process_count() > 1 else schedule
 
 
 def _check_found(schedule: Schedule, found: Estimate) -> None:

@@ -8,7 +8,7 @@ draw on the way. Supports only shrink along a path, which lets a sample of one l
 import abc
 import dataclasses
 from collections.abc import Callable, Mapping
-from typing import Any, ClassVar
+from typing import Any, ClassVar, dataclass_transform
 
 import jax
 import jax.numpy as jnp
@@ -18,7 +18,6 @@ from jax.nn import logsumexp
 
 from rrjax.engine.protocol import Sampler
 from rrjax.errors import InputError
-from rrjax.estimation.ready import coupling_energy
 from rrjax.models import (
     Coloring,
     FactorGraph,
@@ -31,19 +30,24 @@ from rrjax.models import (
 )
 from rrjax.models.base import ends
 from rrjax.samplers.cftp.classes import greedy_colors
+from rrjax.samplers.edge.factor_graphs import FactorTables
 from rrjax.samplers.elimination import Elimination, exact_log_partition
 
 _FROZEN = 80.0  # a factor of e^-80 leaves the ground states alone, to any precision
 _COUNTING_STEPS = 10**6  # counts are asked of small graphs past the linear range, where patience is cheap
 
 
+@dataclass_transform()
 class Path(abc.ABC):
-    """Laws with total weights Z(u), for positions u from `ends()[0]` to `ends()[1]`."""
+    """Laws with total weights Z(u), for u from `ends()[0]` to `ends()[1]`. It is a pytree of its fields."""
 
     known_at_start: ClassVar[bool] = True  # and the target is at the other end
 
+    def __init_subclass__(cls) -> None:
+        jax.tree_util.register_dataclass(dataclasses.dataclass(frozen=True)(cls))
+
     def ends(self) -> tuple[Any, Any]:
-        return 0.0, 1.0
+        return 0.0, 1.0 if self.known_at_start else _FROZEN
 
     @abc.abstractmethod
     def known(self) -> jax.Array:
@@ -66,8 +70,6 @@ class Path(abc.ABC):
         return jnp.minimum(u + jnp.maximum(length, u * 2.0**-22 + 1e-30), self.ends()[1])
 
 
-@jax.tree_util.register_dataclass
-@dataclasses.dataclass(frozen=True)
 class _Couplings(Path):
     """From independent nodes, the couplings grow in proportion to u."""
 
@@ -80,11 +82,9 @@ class _Couplings(Path):
         return self.model._replace(coupling=self.model.coupling * u)
 
     def features(self, x: jax.Array) -> jax.Array:
-        return self.model.beta * coupling_energy(self.model, x)
+        return self.model.beta * self.model._coupling_energy(x)
 
 
-@jax.tree_util.register_dataclass
-@dataclasses.dataclass(frozen=True)
 class _Tables(Path):
     """From independent nodes, an edge weight w, scaled to at most 1, is w^u; a zero is 1 - u."""
 
@@ -116,21 +116,14 @@ class _Tables(Path):
         return tables[np.arange(len(tables)), *ends(self.model.graph, x)]
 
 
-@jax.tree_util.register_dataclass
-@dataclasses.dataclass(frozen=True)
 class _Factors(_Tables):
     """The same for the factors of two or more variables."""
 
     model: FactorGraph
 
     def known(self) -> jax.Array:
-        scopes = jax.tree.map(jnp.asarray, self.model.scopes)
-        states = jnp.arange(scopes.max_states, dtype=jnp.int32)[None]
-        entries = jnp.minimum(scopes.offsets[:-1, None] + states, scopes.offsets[1:, None] - 1)
-        unary = jnp.where((scopes.arities == 1)[:, None], self._logs()[entries], 0)
-        own = jax.ops.segment_sum(unary, scopes.variables[:, 0], self.model.size)
-        alone = logsumexp(jnp.where(states < scopes.num_states[:, None], own, -jnp.inf), axis=1)
-        return alone.sum() + scopes.largest(self.model.log_tables).sum()
+        alone = logsumexp(FactorTables.own_logs(self.model), axis=1)
+        return alone.sum() + self.model.scopes.largest(self.model.log_tables).sum()
 
     def at(self, u: jax.Array) -> Any:
         scopes, logs = self.model.scopes, self._logs()
@@ -147,8 +140,6 @@ class _Factors(_Tables):
         return jnp.where(scopes.arities > 1, self._logs()[scopes.entries(x.astype(jnp.int32))], 0)
 
 
-@jax.tree_util.register_dataclass
-@dataclasses.dataclass(frozen=True)
 class _Solved(Path):
     """It stays at the target. Elimination that relies on a model's zeros could not take softer laws."""
 
@@ -165,8 +156,6 @@ class _Solved(Path):
         return jnp.zeros(())
 
 
-@jax.tree_util.register_dataclass
-@dataclasses.dataclass(frozen=True)
 class _Fugacity(Path):
     """From the target, each occupied node costs e^-u more, until only the empty set is left."""
 
@@ -187,16 +176,11 @@ class _Fugacity(Path):
         return jnp.sum(x).astype(jnp.result_type(float))
 
 
-@jax.tree_util.register_dataclass
-@dataclasses.dataclass(frozen=True)
 class _Bonds(Path):
     """From the target, each open edge costs e^-u more, until only those with p = 1 are left."""
 
     known_at_start = False
     model: RandomCluster
-
-    def ends(self) -> tuple[Any, Any]:
-        return 0.0, _FROZEN
 
     def known(self) -> jax.Array:
         return self.model.log_weight(jnp.broadcast_to(self.model.closed == 0, (self.model.size,)))
@@ -208,8 +192,6 @@ class _Bonds(Path):
         return jnp.sum((x == 1) & (self.model.closed != 0)).astype(jnp.result_type(float))
 
 
-@jax.tree_util.register_dataclass
-@dataclasses.dataclass(frozen=True)
 class _Gaps(Path):
     """From the target, each gap between unequal log probabilities widens by u, until the list is sorted.
 
@@ -220,9 +202,6 @@ class _Gaps(Path):
     model: MoveAhead1
     order: jax.Array  # the items, most popular first
     level: jax.Array  # for each item, how many distinct probabilities are larger
-
-    def ends(self) -> tuple[Any, Any]:
-        return 0.0, _FROZEN
 
     def known(self) -> jax.Array:
         ties = jnp.bincount(self.level, length=self.model.size).astype(jnp.result_type(float))
@@ -244,8 +223,6 @@ def _ranked(model: MoveAhead1) -> tuple[jax.Array, jax.Array]:
     return order, jnp.zeros_like(order).at[order[1:]].set(jnp.cumsum(falls, dtype=jnp.int32))
 
 
-@jax.tree_util.register_dataclass
-@dataclasses.dataclass(frozen=True)
 class _Nodes(Path):
     """The proper colourings of the first u nodes, which come in batches with no edge inside one.
 
@@ -264,7 +241,7 @@ class _Nodes(Path):
     def known(self) -> jax.Array:
         choices = self._allowed().sum(axis=1, dtype=jnp.result_type(float))
         # A cached inner `jit` can hand on the host graph of an earlier call, whose batches need not fit.
-        fits = jnp.all(jnp.not_equal(*ends(self.model.graph, jnp.asarray(self.batch))))
+        fits = jnp.all(jnp.not_equal(*ends(self.model.graph, self.batch)))
         return jnp.where(fits, jnp.where(self.batch == 0, jnp.log(choices), 0).sum(), jnp.nan)
 
     def at(self, u: jax.Array) -> Any:
@@ -323,6 +300,11 @@ def extra_steps(model: Any) -> int:
     if path == "nodes":  # a node may propose every colour several times before its spare one
         return _COUNTING_STEPS + 4 * model.size * (model.num_colors + model.graph.max_degree + 1)
     return _COUNTING_STEPS * (path == "fugacity")
+
+
+def has_its_own_path(model: Any, sampler: Sampler) -> bool:
+    """Whether `sampler`, which is fitted to `model`, cannot follow the path of a recycler."""
+    return isinstance(sampler, Elimination) and (model.path == "nodes" or sampler.support is not None)
 
 
 def path_for(model: Any, sampler: Sampler) -> Path:

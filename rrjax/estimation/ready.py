@@ -12,7 +12,7 @@ from rrjax._util.checks import suggestion
 from rrjax.errors import InputError
 from rrjax.estimation.moments import Moments
 from rrjax.models import Model
-from rrjax.models.base import fast_ends
+from rrjax.models.base import ends
 from rrjax.models.conditioned import unwrapped
 from rrjax.models.random_cluster import clusters
 from rrjax.sampling.plan import bare
@@ -74,19 +74,6 @@ def _per_site(total: jax.Array, model: Any) -> jax.Array:
     return total.astype(jnp.result_type(float)) / max(model.size, 1)
 
 
-def _density(model: Any, x: jax.Array) -> jax.Array:
-    return _per_site(jnp.sum(model._occupied(x)), model)
-
-
-def _energy(model: Any, x: jax.Array) -> jax.Array:
-    return _per_site(model._total_energy(x), model)
-
-
-def coupling_energy(model: Any, x: jax.Array) -> jax.Array:
-    """The edges' part of the energy of a model whose path is "couplings"."""
-    return model._coupling_energy(x)
-
-
 def _has_spins(model: Any) -> bool:
     return model.site_values().tolist() == [-1, 1]
 
@@ -99,25 +86,17 @@ def _magnetization(model: Any, x: jax.Array) -> jax.Array:
     return _per_site(k * commonest - model.size, model) / max(k - 1, 1)
 
 
-def _abs_magnetization(model: Any, x: jax.Array) -> jax.Array:
-    return jnp.abs(_magnetization(model, x))
-
-
-def _magnetization_squared(model: Any, x: jax.Array) -> jax.Array:
-    return jnp.square(_magnetization(model, x))
-
-
 def _marginals(model: Any, x: jax.Array) -> jax.Array:
     return jax.nn.one_hot(model.to_states(x), model._most_states())
 
 
 def _edge_correlations(model: Any, x: jax.Array) -> jax.Array:
-    a, b = fast_ends(model.graph, _cluster_labels(model, x) if model.site == "edge" else x)
+    a, b = ends(model.graph, _cluster_labels(model, x) if model.site == "edge" else x)
     return (a * b if _has_spins(model) else a == b).astype(jnp.result_type(float))
 
 
 def _cluster_labels(model: Any, x: jax.Array) -> jax.Array:
-    is_open = x == 1 if model.site == "edge" else jnp.equal(*fast_ends(model.graph, x))
+    is_open = x == 1 if model.site == "edge" else jnp.equal(*ends(model.graph, x))
     return clusters(model.graph, is_open)
 
 
@@ -130,11 +109,11 @@ def _largest_cluster(model: Any, x: jax.Array) -> jax.Array:
 
 
 PER_SAMPLE: Mapping[str, Callable[[Any, jax.Array], jax.Array]] = {
-    "density": _density,
-    "energy": _energy,
+    "density": lambda model, x: _per_site(jnp.sum(model._occupied(x)), model),
+    "energy": lambda model, x: _per_site(model._total_energy(x), model),
     "magnetization": _magnetization,
-    "abs_magnetization": _abs_magnetization,
-    "magnetization_squared": _magnetization_squared,
+    "abs_magnetization": lambda model, x: jnp.abs(_magnetization(model, x)),
+    "magnetization_squared": lambda model, x: jnp.square(_magnetization(model, x)),
     "marginals": _marginals,
     "edge_correlations": _edge_correlations,
     "cluster_count": _cluster_count,

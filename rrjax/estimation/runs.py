@@ -104,10 +104,7 @@ class Run:
 
     def _by_device(self, model: Any, observable: Observable, request: Request) -> Tally:
         plan, stop = self.plan, int(request.stop)
-        slicer, observable = (
-            Slicer.of(plan, model, request, self.report),
-            plan.placed(observable),
-        )
+        slicer, observable = Slicer.of(plan, model, request, self.report), plan.placed(observable)
         tallies, observable = _empty(plan.devices, observable), jax.tree.map(jnp.asarray, observable)
         for start in range(int(request.start), stop, self.block):
             rows = _rows(request, start, stop)
@@ -154,24 +151,14 @@ def _absorb(used: tuple[Any, ...], tallies: Tally, observable: Observable, block
 
 
 def _total(tallies: Tally, give_up: Any) -> Tally:
-    return _pooled_and_judged(jax.device_get(tallies), np.asarray(give_up))
-
-
-@jax.jit
-def _pooled_and_judged(tallies: Tally, give_up: jax.Array) -> Tally:
-    return _judged(pooled(tallies), give_up)
-
-
-def _judged(tally: Tally, give_up: jax.Array) -> Tally:
-    return tally.voided(tally.missing & give_up)
+    return pooled(jax.device_get(tallies), np.asarray(give_up))
 
 
 @functools.partial(jax.jit, static_argnums=0)
 def _in_program(run: Run, model: Any, observable: Observable, request: Request) -> Tally:
     def plain(model: Any, observable: Observable, request: Request) -> Tally:
-        return run.in_turn(
-            functools.partial(_loop, run), slices.prepare(run.plan, model, request), observable, request
-        )
+        prepared = slices.prepare(run.plan, model, request)
+        return run.in_turn(functools.partial(_loop, run), prepared, observable, request)
 
     request = varying(request, varying_axes((model, observable, request)))
     return gradients.differentiated_as(plain, functools.partial(_smooth, run), (model, observable, request))
@@ -192,7 +179,7 @@ def _loop(run: Run, prepared: Prepared, observable: Observable, request: Request
         return first + run.block, absorb(tally, observable, _block(run, prepared, request, first))
 
     empty = varying(Tally.empty(observable), varying_axes(request))
-    return _judged(lax.while_loop(more, add, (request.start, empty))[1], request.give_up)
+    return lax.while_loop(more, add, (request.start, empty))[1].judged(request.give_up)
 
 
 def _smooth(run: Run, model: Any, observable: Observable, request: Request) -> Tally:
@@ -203,7 +190,7 @@ def _smooth(run: Run, model: Any, observable: Observable, request: Request) -> T
     if run.most <= run.block:
         block = _block(run, prepared, request, request.start)
         tally = run.in_turn(lambda o, b: absorb(Tally.empty(o), o, b), observable, block)
-        tally = _judged(tally, request.give_up)
+        tally = tally.judged(request.give_up)
         model, observable = gradients.spoiled_if_empty((model, observable), tally)
         sums = gradients.add_sums(gradients.no_sums(tally, observable), tally, model, observable, block)
         return gradients.with_derivatives(tally, sums, model)
@@ -224,6 +211,5 @@ def _smooth(run: Run, model: Any, observable: Observable, request: Request) -> T
         return gradients.Sums(more.anchor, more.anchored, *jax.tree.map(jnp.add, sums[2:], more[2:])), None
 
     blocks = jnp.arange(-(-run.most // run.block), dtype=jnp.int32)
-    return gradients.with_derivatives(
-        tally, lax.scan(add, gradients.no_sums(tally, observable), blocks)[0], model
-    )
+    sums = lax.scan(add, gradients.no_sums(tally, observable), blocks)[0]
+    return gradients.with_derivatives(tally, sums, model)

@@ -108,10 +108,8 @@ def _judge(
     new, first = _Pilot(features, done), search.attempts == 0
     u, v, end = schedule.positions[schedule.stages], search.candidate, path.ends()[1]
 
-    logs = _log_weights(path, u, v, new)
-    spread = jnp.expm1(
-        _log_mean(logs, done) - _log_mean(_log_weights(path, u, v, search.pilot), search.pilot.done)
-    )
+    logs, before = _log_weights(path, u, v, new), _log_weights(path, u, v, search.pilot)
+    spread = jnp.expm1(_log_mean(logs, done) - _log_mean(before, search.pilot.done))
     shorter = path.step(u, (v - u) / 2)
     accepts = first | (spread <= _MOST_SPREAD) | (shorter >= v)
     stalled = jnp.where(give_up, ~done.all(), done.sum() < _FEWEST_FINISHED)

@@ -6,8 +6,9 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
+from rrjax.engine.devices import on_accelerator
 from rrjax.engine.transforms import varying_axes
-from rrjax.estimation.moments import GROUPS, Moments, on_cpu
+from rrjax.estimation.moments import GROUPS, Moments
 from rrjax.estimation.observable import Observable, varying
 
 _CPU_ENTRIES = 2**17  # a slice's largest array stays in the second-level cache
@@ -50,27 +51,28 @@ class Tally(NamedTuple):
             self.log_total,
         )
 
-    def voided(self, where: jax.Array) -> "Tally":
-        """As if it had no samples, if `where` is true."""
+    def judged(self, give_up: jax.Array) -> "Tally":
+        """As if it had no samples, if a row is missing and the request gives up at that."""
 
         def void(moments: Moments) -> Moments:
-            return moments._replace(size=jnp.where(where, 0, moments.size))
+            return moments._replace(size=jnp.where(self.missing & give_up, 0, moments.size))
 
         return self._replace(moments=list(map(void, self.moments)), groups=list(map(void, self.groups)))
 
 
 @jax.jit
-def pooled(tallies: Tally) -> Tally:
-    """One tally from several that are stacked along a first axis, always in the same order."""
+def pooled(tallies: Tally, give_up: jax.Array) -> Tally:
+    """One judged tally from several that are stacked along a first axis, always in the same order."""
     first, rest = (jax.tree.map(lambda x, part=part: x[part], tallies) for part in (0, slice(1, None)))
-    return lax.scan(lambda total, tally: (total.merged(tally), None), first, rest)[0]
+    return lax.scan(lambda total, tally: (total.merged(tally), None), first, rest)[0].judged(give_up)
 
 
 class Slices:
     """A block cut into slices that are small enough for a statistic that makes `entries` for each row."""
 
     def __init__(self, block: Block, entries: int) -> None:
-        room = min(_CPU_ENTRIES // entries, _CPU_ROWS) if on_cpu() else _ACCELERATOR_ENTRIES // entries
+        on_cpu = not on_accelerator()
+        room = min(_CPU_ENTRIES // entries, _CPU_ROWS) if on_cpu else _ACCELERATOR_ENTRIES // entries
         total = len(block.done)
         self.block = block
         self.number = -(-total // min(max(room, 1), total))
@@ -97,9 +99,8 @@ def absorb(tally: Tally, observable: Observable, block: Block) -> Tally:
         values, keep = slices.take(index)
         leaves, first = jax.vmap(observable)(values), block.first + slices.start(index)
         groups = [Moments.by_group(leaves[i], keep, first) for i in observable.grouped]
-        return tally.merged(
-            tally._replace(moments=[Moments.of(leaf, keep) for leaf in leaves], groups=groups)
-        )
+        moments = [Moments.of(leaf, keep) for leaf in leaves]
+        return tally.merged(tally._replace(moments=moments, groups=groups))
 
     tally = tally._replace(missing=tally.missing | jnp.any(~block.done & (place < block.stop - block.first)))
     needed = jnp.max(jnp.where(block.done, place // slices.rows + 1, 0))

@@ -297,6 +297,9 @@ class NodeModel(Model):
     def state_counts(self) -> int:
         return self.num_states
 
+    def _most_states(self) -> int:
+        return self.num_states
+
     def is_valid(self) -> jax.Array:
         node, edge = self.potentials()
         best = node.max(axis=1), edge.max(axis=(1, 2))
@@ -372,9 +375,15 @@ def _in_full(potentials: Callable[[Any], Any]) -> Callable[[Any], Potentials]:
     return checked
 
 
+def own_logs(cut: Cut | Mask, node: jax.Array, edge: jax.Array) -> jax.Array:
+    """`[free, k]` the log weights of each free node, were its fixed neighbours its only ones."""
+    e, states = cut.crossing if len(edge) > 1 else jnp.zeros_like(cut.crossing), cut.far_states()
+    return node[cut.free] + cut.total(jnp.where(cut.free_first[:, None], edge[e, :, states], edge[e, states]))
+
+
 def pulled(cut: Cut | Mask, node: jax.Array, edge: jax.Array) -> jax.Array:
-    """`[free, k]` the log law of each free node, were its fixed neighbours its only ones."""
-    return jax.nn.log_softmax(cut.if_free(node[cut.free] + cut.influence(edge), 0))
+    """The same as a log law."""
+    return jax.nn.log_softmax(cut.if_free(own_logs(cut, node, edge), 0))
 
 
 def pick(table: Array, states: jax.Array) -> jax.Array:
@@ -386,24 +395,9 @@ def ends(graph: Graph, x: jax.Array) -> tuple[jax.Array, jax.Array]:
     """The values of `x`, `[n]`, at the first and the second end of each edge."""
     if graph.num_edges == 0:
         return x[:0], x[:0]
-    return x[graph.edges[:, 0]], x[graph.edges[:, 1]]
-
-
-def fast_ends(graph: Graph, x: jax.Array) -> tuple[jax.Array, jax.Array]:
-    """As `ends`, without the checks on the indices."""
-    if graph.num_edges == 0:
-        return ends(graph, jnp.asarray(x))
     at = jnp.asarray(x).at
     a, b = (at[graph.edges[:, i]].get(mode="promise_in_bounds", wrap_negative_indices=False) for i in (0, 1))
     return a, b
-
-
-def weighted_sum(weights: Array, whole: jax.Array) -> jax.Array:
-    """With one weight for all, the sum is of integers: exact, and vectorised by XLA:CPU."""
-    dtype = jnp.result_type(float)
-    return (
-        jnp.sum(weights * whole.astype(dtype)) if jnp.ndim(weights) else weights * whole.sum().astype(dtype)
-    )
 
 
 def nan_unless(good: jax.Array) -> jax.Array:

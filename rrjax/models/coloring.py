@@ -30,7 +30,6 @@ class Coloring(NodeModel):
         0.0 -inf
     """
 
-    _children = ("graph", "allowed")
     _static = ("num_colors",)
     axes: ClassVar = {"allowed": ("node", "state")}
     statistics = ("density", "magnetization", "marginals")

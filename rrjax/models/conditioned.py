@@ -14,12 +14,13 @@ from jax.typing import ArrayLike
 from rrjax._util.checks import is_traced, type_name, whole_number
 from rrjax.errors import EntryError, InputError
 from rrjax.graphs import Graph
-from rrjax.models.base import Model, NodeModel, Potentials, ends, nan_unless, pick
+from rrjax.models.base import Model, NodeModel, Potentials, ends, nan_unless, own_logs, pick
 from rrjax.models.cuts import Cut, Mask
 from rrjax.models.factor_cuts import FactorCut
 from rrjax.models.factor_graph import FactorGraph
 from rrjax.models.labels import is_default, is_pandas, nodes_named, per_node
-from rrjax.models.parameters import Array, as_real
+from rrjax.models.parameters import Array, as_real, numbers_for
+from rrjax.models.scopes import runs
 from rrjax.models.zeros import Tables, states_left
 
 _MOST_WAVES = 10_000  # how far the search for a contradiction follows the evidence
@@ -88,7 +89,7 @@ class Conditioned(NodeModel):
         a, b = ends(self.graph, states)
         fixed = jnp.where(cut.states >= 0, pick(node[cut.fixed], cut.states), 0).sum() + self.log_constant()
         fixed += jnp.where((a >= 0) & (b >= 0), edge[np.arange(len(edge)), a, b], 0).sum()
-        true = cut.if_free(logsumexp(node[cut.free] + cut.influence(edge), axis=1), 0)
+        true = cut.if_free(logsumexp(own_logs(cut, node, edge), axis=1), 0)
         rescaled = logsumexp(self.reduced().potentials().node, axis=1)
         return fixed + jnp.where(true == -jnp.inf, true, true - rescaled).sum()
 
@@ -110,7 +111,21 @@ class Conditioned(NodeModel):
 
     def check_possible(self) -> None:
         """Raises if readable evidence is impossible on its face, or by a chain of forced moves."""
-        _check_possible(self)
+        node, edge = (np.asarray(table) for table in self.base.potentials())
+        states = np.asarray(self.fixed_states())
+        a, b = states[np.asarray(self.graph.edges)].T
+        alone = (states >= 0) & (node[np.arange(len(node)), states] == -np.inf)
+        together = (a >= 0) & (b >= 0) & (edge[np.arange(len(edge)), a, b] == -np.inf)
+        if alone.any():
+            cause, nodes = "that value of node <node> has weight zero", [alone.argmax()]
+        elif together.any():
+            cause = "the neighbours <node> and <node> cannot have those values together"
+            nodes = list(self.graph.edges[together.argmax()])
+        elif (stuck := _stuck_node(self, edge > -np.inf)) is not None:
+            cause, nodes = "it leaves node <node> no possible value", [stuck]
+        else:
+            return
+        raise EntryError(_impossible(cause), *nodes)
 
 
 class ConditionedFactors(Conditioned):
@@ -131,9 +146,6 @@ class ConditionedFactors(Conditioned):
 
     def state_counts(self) -> Any:
         return self.base.state_counts()
-
-    def _most_states(self) -> int:
-        return self.num_states
 
     def _nearest_states(self, x: jax.Array) -> jax.Array:
         return self.base._nearest_states(x)
@@ -254,7 +266,7 @@ def _listed(model: NodeModel, evidence: Any) -> tuple[np.ndarray, Array]:
     fixed, given = np.array(_nodes(model, evidence), np.int32), [value for _, value in evidence.items()]
     if not all(map(_is_number, given)):
         raise InputError("each value in the evidence must be a single number")
-    return fixed, _states(model, fixed, (jnp if is_traced(given) else np).asarray(given) * 1)
+    return fixed, _states(model, fixed, numbers_for(given).asarray(given) * 1)
 
 
 def _masked(model: NodeModel, evidence: Any, where: Any) -> Array:
@@ -284,11 +296,8 @@ def _masked(model: NodeModel, evidence: Any, where: Any) -> Array:
 
 def _nodes(model: NodeModel, evidence: Any) -> list[int]:
     keys = list(evidence.keys())
-    if (
-        is_default(evidence.index)
-        if is_pandas(evidence)
-        else all(isinstance(v, numbers.Number) for v in keys)
-    ):
+    all_numbers = all(isinstance(v, numbers.Number) for v in keys)
+    if is_default(evidence.index) if is_pandas(evidence) else all_numbers:
         return [whole_number("a node in the evidence", v, high=model.size - 1) for v in keys]
     return nodes_named("the evidence", keys, model.graph)
 
@@ -309,10 +318,8 @@ def _states(model: NodeModel, nodes: np.ndarray, values: Array) -> Array:
         *rest, last = model.site_values().tolist()
         is_run = len(rest) > 1 and rest == list(range(rest[0], last))
         choices = f"{rest[0]} to {last}" if is_run else " or ".join(map(str, [*rest, last]))
-        raise EntryError(
-            f"node <node> cannot have the value {values[known.argmin()]}; use {choices}",
-            nodes[known.argmin()],
-        )
+        i = known.argmin()
+        raise EntryError(f"node <node> cannot have the value {values[i]}; use {choices}", nodes[i])
     return xp.where(known, guess, model.num_states)
 
 
@@ -322,16 +329,12 @@ def _merged(
     """The earlier evidence and the new. It is a mask if either is, or if the earlier nodes are traced."""
     with contextlib.nullcontext() if is_traced((earlier, states)) else jax.ensure_compile_time_eval():
         old = earlier.all_states()
-        new = (
-            jnp.asarray(states, jnp.int32) if fixed is None else jnp.full_like(old, -1).at[fixed].set(states)
-        )
+        new = jnp.full_like(old, -1).at[... if fixed is None else fixed].set(states)
         clash = (old >= 0) & (new >= 0) & (old != new)
         both = jnp.where(clash, model.num_states, jnp.maximum(old, new))
-    if not is_traced(clash) and np.asarray(clash).any():
-        raise EntryError(
-            "the evidence is impossible: node <node> is already fixed to another value",
-            int(np.asarray(clash).argmax()),
-        )
+    if not is_traced(clash):
+        for v in np.flatnonzero(clash).tolist():
+            raise EntryError("the evidence is impossible: node <node> is already fixed to another value", v)
     if fixed is None or isinstance(earlier, Mask) or is_traced(earlier.fixed):
         return None, both
     nodes = np.array(list(dict.fromkeys([*np.asarray(earlier.fixed).tolist(), *fixed.tolist()])), np.int32)
@@ -345,46 +348,24 @@ def _stuck_node(model: Conditioned, fits: np.ndarray) -> int | None:
     """
     if fits.all():
         return None
-    graph, left = model.graph, np.asarray(model.potentials().node) > -np.inf
-    edges, offsets, neighbors, incident = map(
-        np.asarray, (graph.edges, graph.offsets, graph.neighbors, graph.incident)
-    )
+    graph, left = jax.tree.map(np.asarray, model.graph), np.asarray(model.potentials().node) > -np.inf
     is_fixed = np.asarray(model.fixed_states()) >= 0
     changed = np.flatnonzero(is_fixed)
     for _ in range(_MOST_WAVES):
-        degrees = offsets[changed + 1] - offsets[changed]
-        slots = np.repeat(offsets[changed + 1] - np.cumsum(degrees), degrees) + np.arange(degrees.sum())
-        free = ~is_fixed[neighbors[slots]]
-        source, target, e = np.repeat(changed, degrees)[free], neighbors[slots[free]], incident[slots[free]]
+        owner, rank = runs(graph.offsets[changed + 1] - graph.offsets[changed])
+        slots = graph.offsets[changed[owner]] + rank
+        free = ~is_fixed[graph.neighbors[slots]]
+        source, target, e = changed[owner[free]], graph.neighbors[slots[free]], graph.incident[slots[free]]
         tables, values = fits[e] if len(fits) > 1 else fits, left[source][:, None]
         forward, backward = (values @ tables)[:, 0], (values @ tables.swapaxes(1, 2))[:, 0]
-        slot, struck = np.nonzero(
-            left[target] & ~np.where((edges[e, 0] == source)[:, None], forward, backward)
-        )
+        backed = np.where((graph.edges[e, 0] == source)[:, None], forward, backward)
+        slot, struck = np.nonzero(left[target] & ~backed)
         left[target[slot], struck] = False
         changed = np.unique(target[slot])
         emptied = changed[~left[changed].any(axis=1)]
         if len(emptied) or not len(changed):
             return int(emptied[0]) if len(emptied) else None
     return None
-
-
-def _check_possible(model: Conditioned) -> None:
-    node, edge = (np.asarray(table) for table in model.base.potentials())
-    states = np.asarray(model.fixed_states())
-    a, b = states[np.asarray(model.graph.edges)].T
-    alone = (states >= 0) & (node[np.arange(len(node)), states] == -np.inf)
-    together = (a >= 0) & (b >= 0) & (edge[np.arange(len(edge)), a, b] == -np.inf)
-    if alone.any():
-        cause, nodes = "that value of node <node> has weight zero", [alone.argmax()]
-    elif together.any():
-        cause = "the neighbours <node> and <node> cannot have those values together"
-        nodes = list(model.graph.edges[together.argmax()])
-    elif (stuck := _stuck_node(model, edge > -np.inf)) is not None:
-        cause, nodes = "it leaves node <node> no possible value", [stuck]
-    else:
-        return
-    raise EntryError(_impossible(cause), *nodes)
 
 
 def _impossible(cause: str) -> str:

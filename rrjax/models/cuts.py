@@ -68,10 +68,6 @@ class Cut(NamedTuple):
         """For each free node, the sum over its crossing edges."""
         return _pairwise_sums(per_crossing, self.near, len(self.free))
 
-    def influence(self, edge: jax.Array) -> jax.Array:
-        """`[free, k]` what the fixed neighbours add to each log weight, given `Potentials.edge`."""
-        return _influence(self, edge)
-
 
 class Mask(NamedTuple):
     """Which nodes are fixed may be traced. It works as a `Cut`, in shapes that do not depend on that.
@@ -130,16 +126,8 @@ class Mask(NamedTuple):
     def total(self, per_crossing: jax.Array) -> jax.Array:
         return _pairwise_sums(self.if_crossing(per_crossing), self.near, self.graph.num_nodes)
 
-    def influence(self, edge: jax.Array) -> jax.Array:
-        return _influence(self, edge)
-
     def _at_ends(self) -> jax.Array:
         return self.all_states()[self.edges] if self.graph.num_edges else jnp.zeros((0, 2), jnp.int32)
-
-
-def _influence(cut: Cut | Mask, edge: jax.Array) -> jax.Array:
-    e, states = cut.crossing if len(edge) > 1 else jnp.zeros_like(cut.crossing), cut.far_states()
-    return cut.total(jnp.where(cut.free_first[:, None], edge[e, :, states], edge[e, states, :]))
 
 
 def _where(mask: Array, rows: Array, otherwise: Any) -> Array:

@@ -16,7 +16,7 @@ from rrjax.errors import InputError
 from rrjax.graphs import Graph
 from rrjax.models.base import NodeModel, Potentials, safe_log
 from rrjax.models.factor_cuts import FactorCut, masked_entries
-from rrjax.models.parameters import NON_NEGATIVE, Array, as_real, refuse_where
+from rrjax.models.parameters import NON_NEGATIVE, Array, as_real, numbers_for, refuse_where
 from rrjax.models.scopes import Scopes
 
 _BYTES_PER_ENTRY = 64  # the copies of a weight, and the indices, that building and sampling hold at once
@@ -68,9 +68,7 @@ class FactorGraph(NodeModel):
     @classmethod
     def _of(cls, scopes: Scopes, log_tables: Array) -> Self:
         """From the attributes themselves, unchecked."""
-        model = object.__new__(cls)
-        model._set(scopes=scopes, log_tables=log_tables)
-        return model
+        return object.__new__(cls)._replace(scopes=scopes, log_tables=log_tables)
 
     @property
     def size(self) -> int:
@@ -88,7 +86,7 @@ class FactorGraph(NodeModel):
     def factors(self) -> list[tuple[tuple[int, ...], Array]]:
         """The pairs `(variables, table)`, as the constructor takes them."""
         scopes = jax.tree.map(np.asarray, self.scopes.concrete())
-        weights = (jnp if is_traced(self.log_tables) else np).exp(self.log_tables)
+        weights = numbers_for(self.log_tables).exp(self.log_tables)
         rows = zip(scopes.variables, scopes.arities, scopes.offsets[:-1], scopes.offsets[1:], strict=True)
         return [
             (tuple(row[:arity].tolist()), weights[start:end].reshape(scopes.num_states[row[:arity]]))
@@ -113,9 +111,6 @@ class FactorGraph(NodeModel):
         logs = jnp.asarray(self.log_tables) if is_traced(entries) else self.log_tables
         return self._of(scopes, logs[entries])
 
-    def _most_states(self) -> int:
-        return self.num_states
-
     def _nearest_states(self, x: jax.Array) -> jax.Array:
         return jnp.clip(x.astype(jnp.int32), 0, self.scopes.num_states - 1)
 
@@ -139,6 +134,18 @@ def too_large_to_hold(factor: int, entries: int, room: int) -> str:
     )
 
 
+def misnamed(factor: int, scope: list[int], size: int) -> str | None:
+    """What is wrong with the variables of a factor, if anything."""
+    seen = set()
+    for v in scope:
+        if not 0 <= v < size:
+            return f"factor {factor} names variable {v}, but the variables are 0 to {size - 1}"
+        if v in seen:
+            return f"factor {factor} names variable {v} twice; name it once, with one axis"
+        seen.add(v)
+    return None
+
+
 def scopes_of(counts: Sequence[int], scopes: Sequence[Sequence[int]]) -> Scopes:
     members = np.fromiter(itertools.chain.from_iterable(scopes), np.int64)
     return Scopes.of(np.array(counts, np.int64), np.fromiter(map(len, scopes), np.int64), members)
@@ -160,11 +167,8 @@ def _counts(num_states: Any) -> list[int]:
 def _scope(index: int, variables: Any, size: int) -> list[int]:
     given = _listed(f"the variables of factor {index}", variables, "a tuple, such as (0,) or (0, 1)")
     scope = [v if type(v) is int else whole_number(f"a variable of factor {index}", v) for v in given]
-    for v in scope:
-        if not 0 <= v < size:
-            raise InputError(f"factor {index} names variable {v}, but the variables are 0 to {size - 1}")
-        if scope.count(v) > 1:
-            raise InputError(f"factor {index} names variable {v} twice; name it once, with one axis")
+    if complaint := misnamed(index, scope, size):
+        raise InputError(complaint)
     return scope
 
 

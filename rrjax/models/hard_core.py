@@ -9,8 +9,12 @@ from jax.typing import ArrayLike
 from rrjax.graphs import Graph
 from rrjax.models.base import NodeModel, Potentials, checked_graph, ends, safe_log
 from rrjax.models.cuts import Cut, Mask, part
-from rrjax.models.labels import per_node
-from rrjax.models.parameters import NON_NEGATIVE, Array, explains_temperature, parameter, scalar_or_per
+from rrjax.models.parameters import (
+    NON_NEGATIVE,
+    Array,
+    explains_temperature,
+    of_nodes,
+)
 
 
 class HardCore(NodeModel):
@@ -28,22 +32,17 @@ class HardCore(NodeModel):
         -inf
     """
 
-    _children = ("graph", "fugacity")
     axes: ClassVar = {"fugacity": ("node",)}
     statistics = ("density", "marginals")
     path = "fugacity"
     ranges: ClassVar = {"fugacity": NON_NEGATIVE}
+    num_states = 2
     fugacity: Array
 
     @explains_temperature
     def __init__(self, graph: Graph, *, fugacity: ArrayLike) -> None:
         graph = checked_graph(graph)
-        fugacity, shapes = per_node("fugacity", fugacity, graph), scalar_or_per("node", graph.num_nodes)
-        self._set(graph=graph, fugacity=parameter("fugacity", fugacity, NON_NEGATIVE, shapes))
-
-    @property
-    def num_states(self) -> int:
-        return 2
+        self._set(graph=graph, fugacity=of_nodes("fugacity", fugacity, graph, NON_NEGATIVE))
 
     def is_valid(self) -> jax.Array:
         return self._in_range()

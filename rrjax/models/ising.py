@@ -12,34 +12,27 @@ from rrjax._util.checks import is_traced
 from rrjax.errors import InputError, RRJaxWarning
 from rrjax.graphs import Graph
 from rrjax.models import rounding
-from rrjax.models.base import (
-    NodeModel,
-    Potentials,
-    checked_graph,
-    ends,
-    fast_ends,
-    is_graph,
-    weighted_sum,
-)
+from rrjax.models.base import Potentials, checked_graph, ends, is_graph
 from rrjax.models.cuts import Cut, Mask, part
 from rrjax.models.forms import Form
-from rrjax.models.labels import per_edge, per_node
+from rrjax.models.magnet import UNSET_COUPLING, Magnet, weighted_sum
 from rrjax.models.parameters import (
     FINITE,
     SCALAR,
-    UNSET_COUPLING,
     Array,
-    check_room,
     explains_temperature,
-    has_room,
+    numbers_for,
+    of_edges,
+    of_nodes,
     parameter,
-    scalar_or_per,
-    warn_of_unused_weights,
+    sums_by,
 )
 
 
-class Ising(NodeModel):
+class Ising(Magnet):
     """Spins of -1 or +1, with weight exp(β (Σ J x x' + Σ h x + c)).
+
+    It is a kind of `NodeModel`.
 
     Args:
         graph: One term J x x' for each edge.
@@ -61,11 +54,7 @@ class Ising(NodeModel):
         *("energy", "magnetization", "abs_magnetization", "marginals", "edge_correlations"),
         *("cluster_count", "largest_cluster", "specific_heat", "susceptibility", "binder_cumulant"),
     )
-    path = "couplings"
-    ranges: ClassVar = {"beta": FINITE, "coupling": FINITE, "field": FINITE}
-    beta: Array
-    coupling: Array
-    field: Array
+    num_states = 2
     offset: Array | None = None  # the default also serves a pickle that has none
 
     @explains_temperature
@@ -79,17 +68,9 @@ class Ising(NodeModel):
         offset: ArrayLike | None = None,
     ) -> None:
         graph = checked_graph(graph)
-        self._set(
-            graph=graph,
-            beta=parameter("beta", beta, FINITE, SCALAR),
-            coupling=_of_edges("coupling", coupling, graph),
-            field=_of_nodes("field", field, graph),
-            offset=None if offset is None else parameter("offset", offset, FINITE, SCALAR),
-        )
-        warn_of_unused_weights(graph, coupling)
-        check_room(self.beta, self.coupling, self.field)
+        self._set(offset=None if offset is None else parameter("offset", offset, FINITE, SCALAR))
         remedy = "make them smaller (a penalty of -100 already forbids)"
-        self._set(beta=rounding.guarded_beta(self, self._ties, "huge couplings or fields cancel", remedy))
+        self._set_terms(graph, beta, coupling, of_nodes("field", field, graph), remedy)
 
     @classmethod
     @explains_temperature
@@ -128,7 +109,7 @@ class Ising(NodeModel):
             if not is_traced(diagonal) and diagonal.any():
                 raise InputError("the weight matrix must be symmetric with a zero diagonal")
         graph = checked_graph(graph)
-        w, tau = _of_edges("weights", weights, graph), _of_nodes("thresholds", thresholds, graph)
+        w, tau = of_edges("weights", weights, graph), of_nodes("thresholds", thresholds, graph)
         return cls._of_bits(graph, w, tau, 0.0, beta)
 
     @classmethod
@@ -208,19 +189,11 @@ class Ising(NodeModel):
     def _of_bits(cls, graph: Graph, w: Array, tau: Array, constant: Array, beta: ArrayLike) -> Self:
         """The model with weight exp(β (Σ w y y' + Σ τ y + constant)), from checked arrays."""
         # With y = (x + 1) / 2, an edge gives w/4 to the coupling, the field at each end and the offset.
-        xp = jnp if is_traced((graph, w, tau)) else np
+        xp = numbers_for(graph, w, tau)
         at_ends = xp.repeat(xp.broadcast_to(w, (graph.num_edges,)), 2)
-        strength: Array
-        if xp is np:
-            strength = np.bincount(np.ravel(graph.edges), at_ends, graph.num_nodes)
-        else:
-            strength = jnp.bincount(jnp.ravel(graph.edges), at_ends, length=graph.num_nodes)
+        strength = sums_by(xp.ravel(graph.edges), at_ends, graph.num_nodes)
         offset = constant + xp.broadcast_to(tau, (graph.num_nodes,)).sum() / 2 + at_ends.sum() / 8
         return cls(graph, beta=beta, coupling=w / 4, field=tau / 2 + strength / 4, offset=offset)
-
-    @property
-    def num_states(self) -> int:
-        return 2
 
     def to_values(self, states: Array) -> Array:
         return 2 * states.astype(np.int8) - 1
@@ -229,7 +202,7 @@ class Ising(NodeModel):
         return (values + 1) // 2
 
     def is_valid(self) -> jax.Array:
-        valid = self._in_range() & has_room(self.beta, self.coupling, self.field)
+        valid = super().is_valid()
         return valid if self.offset is None else valid & jnp.isfinite(self.offset)
 
     def log_constant(self) -> jax.Array:
@@ -253,25 +226,16 @@ class Ising(NodeModel):
 
         def of_one(x: jax.Array) -> jax.Array:
             fits = abs(x) <= 1 if jnp.issubdtype(x.dtype, jnp.floating) else abs(x) == 1
-            return jnp.where(fits.all(), self._energy(x), np.nan)
+            return jnp.where(fits.all(), self._total_energy(x.astype(jnp.result_type(float))), np.nan)
 
         return self._of_each(of_one, x)
 
-    def _energy(self, x: jax.Array) -> jax.Array:
-        spins = x.astype(jnp.result_type(float))
-        a, b = ends(self.graph, spins)
-        total = jnp.sum(self.coupling * a * b) + jnp.sum(self.field * spins)
-        return -total if self.offset is None else -(total + self.offset)
-
     def _coupling_energy(self, x: jax.Array) -> jax.Array:
-        return -weighted_sum(self.coupling, jnp.multiply(*fast_ends(self.graph, x)))
+        return -weighted_sum(self.coupling, jnp.multiply(*ends(self.graph, x)))
 
     def _total_energy(self, x: jax.Array) -> jax.Array:
         field = weighted_sum(self.field, x) + (0 if self.offset is None else self.offset)
         return self._coupling_energy(x) - field
-
-    def _energy_unit(self) -> Array:
-        return self.beta
 
     def given(self, cut: Cut | Mask) -> "Ising":
         spins = self.to_values(cut.far_states()).astype(jnp.result_type(float))
@@ -282,16 +246,5 @@ class Ising(NodeModel):
     def _ties(self) -> Array:
         return rounding.has_tie(rounding.spins_tie, self.graph, self.beta, self.coupling, self.field)
 
-    def _fit_for(self, cut: Cut | Mask) -> NodeModel:
-        return rounding.fit_for(self, cut, lambda states: self.to_values(states)[:, None])
-
-    def _log_weight_of_states(self, states: jax.Array) -> jax.Array:
-        return -self.beta * self._energy(self.to_values(states))
-
-
-def _of_nodes(name: str, value: ArrayLike, graph: Graph) -> Array:
-    return parameter(name, per_node(name, value, graph), FINITE, scalar_or_per("node", graph.num_nodes))
-
-
-def _of_edges(name: str, value: ArrayLike | None, graph: Graph) -> Array:
-    return parameter(name, per_edge(name, value, graph), FINITE, scalar_or_per("edge", graph.num_edges))
+    def _pushes(self, states: jax.Array) -> jax.Array:
+        return self.to_values(states)[:, None]

@@ -2,8 +2,6 @@
 
 import functools
 import inspect
-import operator
-import warnings
 from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple, ParamSpec, TypeVar
 
@@ -12,15 +10,14 @@ import jax.numpy as jnp
 import numpy as np
 
 from rrjax._util.checks import is_traced
-from rrjax.errors import EntryError, InputError, RRJaxWarning
+from rrjax.errors import EntryError, InputError
 from rrjax.graphs import Graph
+from rrjax.models.labels import per_edge, per_node
 
 Array = Any  # a read-only float64 NumPy array on the host, a tracer under a JAX transformation
 
 P = ParamSpec("P")
 T = TypeVar("T")
-
-_MOST_ENERGY = 1e28
 
 
 class Range(NamedTuple):
@@ -37,29 +34,6 @@ class Range(NamedTuple):
 FINITE = Range("finite")
 NON_NEGATIVE = Range("finite and non-negative", low=0)
 PROBABILITY = Range("between 0 and 1", low=0, high=1)
-
-
-class _Unset(float):
-    """A default that can be told from the same number given on purpose."""
-
-
-UNSET_COUPLING = _Unset(1)
-
-
-def warn_of_unused_weights(graph: Graph, coupling: Any) -> None:
-    """A spin glass whose couplings are forgotten is a ferromagnet, and nothing in its samples says so."""
-    weights = graph.weights
-    if (
-        coupling is UNSET_COUPLING
-        and weights is not None
-        and not is_traced(weights)
-        and (np.asarray(weights) != 1).any()
-    ):
-        message = (
-            "the graph's weights are not used, and every coupling is 1; pass coupling=graph.weights or"
-            " -graph.weights to use them (for networkx, of Graph.from_networkx), or coupling=1"
-        )
-        warnings.warn(message, RRJaxWarning, stacklevel=4)
 
 
 def explains_temperature(build: Callable[P, T]) -> Callable[P, T]:
@@ -111,22 +85,14 @@ def parameter(name: str, value: Any, allowed: Range, shapes: Mapping[tuple[int, 
     return array
 
 
-def has_room(beta: Array, *terms: Array) -> Array:
-    """Whether β times each term is small enough that sums of them cannot overflow."""
-    return functools.reduce(operator.and_, [(abs(beta * term) <= _MOST_ENERGY).all() for term in terms])
+def of_nodes(name: str, value: Any, graph: Graph, allowed: Range = FINITE) -> Array:
+    """A `parameter` that is a scalar, or has a value for each node, which may go by label."""
+    return parameter(name, per_node(name, value, graph), allowed, scalar_or_per("node", graph.num_nodes))
 
 
-def check_room(beta: Array, *terms: Array) -> None:
-    if is_traced((beta, terms)):
-        return
-    if not has_room(beta, *terms):
-        raise InputError(
-            f"beta times a coupling or field is over {_MOST_ENERGY:g}; lower it, or fix nodes with condition"
-        )
-    limits = np.finfo(jax.dtypes.canonicalize_dtype(float))
-    for term in terms:
-        if np.any((np.minimum(abs(beta), abs(term)) < limits.tiny) & (abs(beta * term) > limits.eps)):
-            raise InputError(f"beta, a coupling or a field underflows {limits.dtype}: rescale or turn on x64")
+def of_edges(name: str, value: Any, graph: Graph, allowed: Range = FINITE) -> Array:
+    """The same for the edges."""
+    return parameter(name, per_edge(name, value, graph), allowed, scalar_or_per("edge", graph.num_edges))
 
 
 def refuse_where(bad: np.ndarray, array: np.ndarray, name: str, complaint: str) -> None:
@@ -141,3 +107,17 @@ SCALAR: Mapping[tuple[int, ...], str] = {(): "a scalar"}
 
 def scalar_or_per(what: str, count: int) -> Mapping[tuple[int, ...], str]:
     return {**SCALAR, (count,): f"one value per {what}"}
+
+
+def numbers_for(*given: Any) -> Any:
+    """NumPy if all that is `given` can be read, so that nothing is compiled, and else `jax.numpy`."""
+    return jnp if is_traced(given) else np
+
+
+def sums_by(owner: Array, values: Array, count: int) -> Array:
+    """`[count, ...]` the sum of the `values`, `[rows]` or `[rows, k]`, of each owner."""
+    if is_traced((owner, values)):
+        return jax.ops.segment_sum(values, owner, count)
+    if values.ndim == 2:
+        return np.stack([np.bincount(owner, column, count) for column in values.T], axis=1)
+    return np.bincount(owner, values, count)

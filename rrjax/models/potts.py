@@ -4,41 +4,24 @@ from typing import ClassVar
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax.typing import ArrayLike
 
 from rrjax._util.checks import whole_number
 from rrjax.graphs import Graph
 from rrjax.models import rounding
-from rrjax.models.base import (
-    NodeModel,
-    Potentials,
-    checked_graph,
-    ends,
-    fast_ends,
-    pick,
-    weighted_sum,
-)
+from rrjax.models.base import NodeModel, Potentials, checked_graph, ends, pick
 from rrjax.models.cuts import Cut, Mask, part
-from rrjax.models.labels import per_edge, per_node
-from rrjax.models.parameters import (
-    FINITE,
-    SCALAR,
-    UNSET_COUPLING,
-    Array,
-    check_room,
-    explains_temperature,
-    has_room,
-    parameter,
-    scalar_or_per,
-    warn_of_unused_weights,
-)
+from rrjax.models.labels import per_node
+from rrjax.models.magnet import UNSET_COUPLING, Magnet, weighted_sum
+from rrjax.models.parameters import FINITE, Array, explains_temperature, parameter, scalar_or_per
 
 
-class Potts(NodeModel):
+class Potts(Magnet):
     """Colours 0..k-1, with weight exp(β (Σ J [x = x'] + Σ h[v, x])).
 
     With two colours this is the Ising model at half the β.
+
+    It is a kind of `NodeModel`.
 
     Args:
         graph: One term J [x = x'] for each edge.
@@ -58,12 +41,7 @@ class Potts(NodeModel):
     _static = ("num_colors",)
     axes: ClassVar = {"coupling": ("edge",), "field": ("node", "state")}
     statistics = (*NodeModel.statistics, "susceptibility", "binder_cumulant")
-    path = "couplings"
-    ranges: ClassVar = {"beta": FINITE, "coupling": FINITE, "field": FINITE}
     num_colors: int
-    beta: Array
-    coupling: Array
-    field: Array
 
     @explains_temperature
     def __init__(
@@ -77,26 +55,15 @@ class Potts(NodeModel):
     ) -> None:
         graph = checked_graph(graph)
         n, k = graph.num_nodes, whole_number("num_colors", num_colors, low=1)
-        coupling, field = per_edge("coupling", coupling, graph), per_node("field", field, graph, rows=True)
-        field_shapes = {**scalar_or_per("colour", k), (n, k): "one value per node and colour"}
-        self._set(
-            graph=graph,
-            num_colors=k,
-            beta=parameter("beta", beta, FINITE, SCALAR),
-            coupling=parameter("coupling", coupling, FINITE, scalar_or_per("edge", graph.num_edges)),
-            field=parameter("field", field, FINITE, field_shapes),
-        )
-        warn_of_unused_weights(graph, coupling)
-        check_room(self.beta, self.coupling, self.field)
+        shapes = {**scalar_or_per("colour", k), (n, k): "one value per node and colour"}
+        field = parameter("field", per_node("field", field, graph, rows=True), FINITE, shapes)
+        self._set(num_colors=k)
         remedy = "make them smaller, and take from each node's field what its colours share"
-        self._set(beta=rounding.guarded_beta(self, self._ties, "huge couplings or fields cancel", remedy))
+        self._set_terms(graph, beta, coupling, field, remedy)
 
     @property
     def num_states(self) -> int:
         return self.num_colors
-
-    def is_valid(self) -> jax.Array:
-        return self._in_range() & has_room(self.beta, self.coupling, self.field)
 
     def potentials(self) -> Potentials:
         node = jnp.broadcast_to(self.beta * self.field, (self.size, self.num_colors))
@@ -112,27 +79,17 @@ class Potts(NodeModel):
         Returns:
             `[...]`, with NaN for any other row, such as an unfinished one.
         """
-        return self._of_finished(self._energy, x)
-
-    def _energy(self, colors: jax.Array) -> jax.Array:
-        a, b = ends(self.graph, colors)
-        field = pick(jnp.broadcast_to(self.field, (self.size, self.num_colors)), colors)
-        return -(jnp.where(a == b, self.coupling, 0).sum() + field.sum())
+        return self._of_finished(self._total_energy, x)
 
     def _coupling_energy(self, x: jax.Array) -> jax.Array:
-        return -weighted_sum(self.coupling, jnp.equal(*fast_ends(self.graph, x)))
+        return -weighted_sum(self.coupling, jnp.equal(*ends(self.graph, x)))
 
     def _total_energy(self, x: jax.Array) -> jax.Array:
         field = pick(jnp.broadcast_to(self.field, (self.size, self.num_colors)), x)
         return self._coupling_energy(x) - field.sum()
 
-    def _energy_unit(self) -> Array:
-        return self.beta
-
     def given(self, cut: Cut | Mask) -> "Potts":
-        pulls = jnp.reshape(part(self.coupling, cut.crossing), (-1, 1)) * jax.nn.one_hot(
-            cut.far_states(), self.num_colors
-        )
+        pulls = jnp.reshape(part(self.coupling, cut.crossing), (-1, 1)) * self._pushes(cut.far_states())
         field = cut.if_free(jnp.atleast_2d(part(self.field, cut.free, 1)) + cut.total(pulls), 0)
         # Beside a huge part that its best colours share, the terms of a node's free neighbours would be lost.
         best = jnp.take_along_axis(field, jnp.argmax(self.beta * field, axis=1, keepdims=True), axis=1)
@@ -146,9 +103,5 @@ class Potts(NodeModel):
         rows = field[None] if field.ndim == 1 else field
         return rounding.has_tie(rounding.colors_tie, self.graph, self.beta, self.coupling, rows)
 
-    def _fit_for(self, cut: Cut | Mask) -> NodeModel:
-        colors = np.arange(self.num_colors, dtype=np.int32)[None]
-        return rounding.fit_for(self, cut, lambda states: states[:, None] == colors)
-
-    def _log_weight_of_states(self, states: jax.Array) -> jax.Array:
-        return -self.beta * self._energy(states)
+    def _pushes(self, states: jax.Array) -> jax.Array:
+        return jax.nn.one_hot(states, self.num_colors)

@@ -12,15 +12,14 @@ from jax.typing import ArrayLike
 from rrjax._util.checks import is_traced
 from rrjax.graphs import Graph
 from rrjax.models.base import Model, checked_graph, safe_log
-from rrjax.models.labels import per_edge
 from rrjax.models.parameters import (
     PROBABILITY,
     SCALAR,
     Array,
     Range,
     explains_temperature,
+    of_edges,
     parameter,
-    scalar_or_per,
 )
 
 _NEARLY_SURE = 1e-4  # nearer to 1 than this, a p in float32 holds under four digits of 1 - p
@@ -56,11 +55,8 @@ class RandomCluster(Model):
     @explains_temperature
     def __init__(self, graph: Graph, *, p: ArrayLike, q: ArrayLike) -> None:
         graph = checked_graph(graph)
-        self._set(
-            graph=graph,
-            p=parameter("p", per_edge("p", p, graph), PROBABILITY, scalar_or_per("edge", graph.num_edges)),
-            q=parameter("q", q, self.ranges["q"], SCALAR),
-        )
+        p = of_edges("p", p, graph, PROBABILITY)
+        self._set(graph=graph, p=p, q=parameter("q", q, self.ranges["q"], SCALAR))
 
     def _set(self, **attributes: Any) -> None:
         if "p" in attributes and "_residual" not in attributes:

@@ -10,7 +10,6 @@ Readable terms are examined in NumPy. Traced ones add to every program's compile
 search for conflicts is replaced by a test of signs, which errs on the side of refusing.
 """
 
-import contextlib
 import functools
 from collections.abc import Callable
 from typing import Any
@@ -22,11 +21,9 @@ import scipy.sparse
 from jax import lax
 
 from rrjax._util.checks import is_traced
-from rrjax.errors import InputError
 from rrjax.graphs import Graph
-from rrjax.models.base import ends, nan_unless
 from rrjax.models.cuts import Cut, Mask
-from rrjax.models.parameters import Array
+from rrjax.models.parameters import Array, numbers_for, sums_by
 
 _Test = Callable[[Graph, Array, Array], Array]
 
@@ -37,25 +34,6 @@ _DECISIVE = 10.0  # a lead in log weight that leaves the loser no share worth co
 def huge() -> float:
     """The size from which a term is huge: 32,768 in float32."""
     return 2 * _VISIBLE / float(jnp.finfo(jnp.result_type(float)).eps)
-
-
-def guarded_beta(model: Any, is_lost: Callable[[], Array], what: str, remedy: str) -> Array:
-    """The model's β, once `is_lost()` is false. If that is traced and true, NaN, so that no row is done."""
-    if not is_traced((model.beta, model.coupling, model.field)):
-        coupling, field = (np.abs(np.asarray(x)).max(initial=0) for x in (model.coupling, model.field))
-        if abs(float(model.beta)) * (field + model.graph.max_degree * coupling) < huge():
-            return model.beta
-    with contextlib.nullcontext() if is_traced(model) else jax.ensure_compile_time_eval():
-        lost = is_lost()
-    if is_traced(lost):
-        return model.beta * nan_unless(~lost)
-    if lost:
-        dtype = jnp.result_type(float)
-        raise InputError(
-            f"{what} (beta times one is over {huge():,.0f}), and {dtype} would round away what is left;"
-            f" {remedy}" + ", or turn on x64" * (dtype == np.float32)
-        )
-    return model.beta
 
 
 def has_tie(test: _Test, graph: Graph, beta: Array, coupling: Array, field: Array) -> Array:
@@ -99,13 +77,13 @@ def spins_tie(graph: Graph, coupling: Array, field: Array) -> Array:
     """For the terms of an Ising model, `[m]` and a scalar or `[n]`."""
     if graph.num_edges == 0:
         return np.False_
-    xp: Any = jnp if is_traced(coupling) else np
+    xp = numbers_for(coupling)
     field, edges = xp.broadcast_to(field, (graph.num_nodes,)), xp.asarray(graph.edges)
     frustrated = _is_frustrated(graph, coupling, field)
     if xp is np and not frustrated.any():
         return np.False_
     owner, at_ends, pull = edges.ravel(), xp.repeat(coupling, 2), abs(field)
-    net, gross = _sums(xp.stack([at_ends, abs(at_ends)], axis=1), owner, graph.num_nodes).T
+    net, gross = sums_by(owner, xp.stack([at_ends, abs(at_ends)], axis=1), graph.num_nodes).T
     at_risk = frustrated & (pull < gross + _slack(pull))  # else its field pins it
     # A field that balances the node's couplings, as a penalty in the 0/1 form does.
     balanced = _ties(pull, abs(net)) | _ties(pull, gross)
@@ -124,13 +102,13 @@ def colors_tie(graph: Graph, coupling: Array, field: Array) -> Array:
     """For the terms of a Potts model, `[m]` and `[n or 1, k]`: each colour is tried against the rest."""
     if field.shape[1] == 1:
         return np.False_
-    xp: Any = jnp if is_traced(coupling) else np
+    xp = numbers_for(coupling)
     second, best = xp.split(xp.sort(field, axis=1)[:, -2:], 2, axis=1)
 
     def against_the_rest(lead: Array) -> Array:
         lead = xp.broadcast_to(lead, (graph.num_nodes,))
         # With a third colour, neighbours that repel conflict only if both want this one.
-        binds = (coupling > 0) | (field.shape[1] == 2) | (xp.minimum(*ends(graph, lead)) > _DECISIVE)
+        binds = (coupling > 0) | (field.shape[1] == 2) | (lead[graph.edges].min(axis=1) > _DECISIVE)
         return spins_tie(graph, xp.where(binds, coupling, 0), lead)
 
     leads = (field - xp.where(field == best, second, best)).T
@@ -144,13 +122,6 @@ def _slack(size: Array) -> Array:
 
 def _ties(a: Array, b: Array) -> Array:
     return (abs(a) > huge()) & (abs(a - b) < _slack(a))
-
-
-def _sums(rows: Array, owner: Array, count: int) -> Array:
-    """`[count, k]` the sum of the rows of each owner."""
-    if isinstance(rows, jax.Array):
-        return jax.ops.segment_sum(rows, owner, count)
-    return np.stack([np.bincount(owner, column, count) for column in rows.T], axis=1)
 
 
 def _is_frustrated(graph: Graph, coupling: Array, field: Array) -> Array:
@@ -171,39 +142,22 @@ def _is_frustrated(graph: Graph, coupling: Array, field: Array) -> Array:
     return labels[:n] == labels[n:-1]
 
 
-def fit_for(model: Any, cut: Cut | Mask, push: Callable[[Array], Array]) -> Any:
-    """`model`, with a β that is guarded against the rounding in `model.given(cut)`.
-
-    Args:
-        push: From the states of fixed nodes, `[count]`, to what a coupling of 1 adds to a neighbour's
-            field: `[count, k]`, or `[count, 1]` for spins.
-    """
-
-    def is_lost() -> Array:
-        reduced = model.given(cut)
-        return _sum_is_lost(model, cut, push(cut.far_states()), reduced.field) | reduced._ties()
-
-    what = "with this evidence, huge couplings or fields cancel"
-    return model._replace(beta=guarded_beta(model, is_lost, what, "make them smaller"))
-
-
-def _sum_is_lost(model: Any, cut: Cut | Mask, pushes: jax.Array, fields: jax.Array) -> Array:
+def sum_is_lost(model: Any, cut: Cut | Mask, pushes: jax.Array, fields: jax.Array) -> Array:
     """Whether huge terms cancel in the free nodes' `fields` and leave their rounding behind.
 
     On the host that rounding is measured. Where the terms are traced, it is taken to be the worst.
     """
-    xp: Any = jnp if is_traced((model, cut, fields)) else np
+    xp = numbers_for(model, cut, fields)
     k, beta = pushes.shape[1], xp.asarray(model.beta)
-    own = cut.if_free(xp.broadcast_to(model.field, (model.size, *fields.shape[1:]))[cut.free], 0).reshape(
-        -1, k
-    )
+    own = xp.broadcast_to(model.field, (model.size, *fields.shape[1:]))[cut.free]
+    own = cut.if_free(own, 0).reshape(-1, k)
     coupling = xp.broadcast_to(model.coupling, (model.graph.num_edges,))[cut.crossing]
     pulls = cut.if_crossing(coupling[:, None] * xp.asarray(pushes).astype(coupling.dtype))
     terms = beta * xp.asarray(fields).reshape(-1, k)
-    gross = abs(beta) * (abs(own) + _sums(abs(pulls), cut.near, len(own))).max(axis=1, keepdims=True)
+    gross = abs(beta) * (abs(own) + sums_by(cut.near, abs(pulls), len(own))).max(axis=1, keepdims=True)
     error: Array = gross * (_VISIBLE / huge())
     if xp is np:
-        exact = beta * (own + _sums(pulls, cut.near, len(own)))
+        exact = beta * (own + sums_by(cut.near, pulls, len(own)))
         error = exact - terms
         if k > 1:  # only differences between colours count
             error -= np.take_along_axis(error, exact.argmax(axis=1, keepdims=True), axis=1)

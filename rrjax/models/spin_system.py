@@ -41,7 +41,6 @@ class SpinSystem(NodeModel):
         4.0 -inf
     """
 
-    _children = ("graph", "node_weights", "edge_weights")
     axes: ClassVar = {"node_weights": ("node", "state"), "edge_weights": ("edge", "state", "other_state")}
     ranges: ClassVar = {"node_weights": NON_NEGATIVE, "edge_weights": NON_NEGATIVE}
     node_weights: Array

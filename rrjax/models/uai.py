@@ -1,6 +1,5 @@
 """Reads a model, and evidence, from the text formats of the UAI inference competitions."""
 
-import collections
 import decimal
 import itertools
 import math
@@ -16,7 +15,7 @@ from rrjax._util.checks import whole_number
 from rrjax._util.text import FilePath, read_text
 from rrjax.errors import InputError
 from rrjax.graphs import Graph
-from rrjax.models.factor_graph import FactorGraph, most_entries, scopes_of, too_large_to_hold
+from rrjax.models.factor_graph import FactorGraph, misnamed, most_entries, scopes_of, too_large_to_hold
 from rrjax.models.parameters import as_real
 from rrjax.models.rounding import huge
 from rrjax.models.spin_system import SpinSystem
@@ -89,7 +88,7 @@ def _factor_graph(
         tables.append(np.ravel(logs[tuple(observed.get(v, slice(None)) for v in scope)]))
         if tables[-1].max() == -np.inf:
             cause = (
-                "is all zeros; correct it" if logs.max() == -np.inf else "rules the evidence out; change it"
+                "rules the evidence out; change it" if logs.max() > -np.inf else "is all zeros; correct it"
             )
             raise InputError(f"{name}: no configuration has positive weight: factor {factor} {cause}")
         if np.abs(tables[-1]).max(where=tables[-1] > -np.inf, initial=0) > huge():
@@ -165,13 +164,8 @@ def _preamble(words: _Words) -> tuple[list[int], list[list[int]]]:
     for factor in range(words.length("the number of factors")):
         what = f"a variable of factor {factor}"
         scope = [words.count(what) for _ in range(words.length(f"the size of factor {factor}"))]
-        if scope and max(scope) >= len(states):
-            raise words.error(
-                f"factor {factor} names variable {max(scope)}, but the variables are 0 to {len(states) - 1}"
-            )
-        if len(set(scope)) < len(scope):
-            twice = collections.Counter(scope).most_common(1)[0][0]
-            raise words.error(f"factor {factor} names variable {twice} twice; name it once")
+        if complaint := misnamed(factor, scope, len(states)):
+            raise words.error(complaint)
         # A variable with one state needs no axis, and an array can have only so many.
         scope = scope if len(scope) <= _MOST_AXES else [v for v in scope if states[v] > 1]
         if (held := held + (entries := math.prod(states[v] for v in scope))) > room:

@@ -8,33 +8,44 @@ from collections.abc import Mapping
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 import scipy.sparse
 
 from rrjax._util.checks import is_traced
 from rrjax.graphs import Graph
-from rrjax.models import HardCore, Ising, Model, NodeModel, Potts, RandomCluster
-from rrjax.models.parameters import Array
+from rrjax.models import FactorGraph, HardCore, NodeModel
+from rrjax.models.parameters import Array, numbers_for, sums_by
 from rrjax.samplers import pairs
 
 _MOST_WALKS = 2**23  # of two steps, for counting squares
 
 
-def numbers_for(*given: Any) -> Any:
-    return jnp if is_traced(given) else np
-
-
-def ties(model: Model) -> Array:
-    """`[m]` or `[1]`: for each edge, one less its lightest weight over its heaviest."""
+def spans(model: NodeModel) -> Array:
+    """For each edge or factor, or `[1]` for all: the log of its heaviest weight over its lightest."""
+    if isinstance(model, pairs.Magnet):
+        return abs(pairs.strengths(model))
     xp = numbers_for(model)
-    if isinstance(model, Ising | Potts):
-        return -xp.expm1(-abs(pairs.strengths(model)))
-    if isinstance(model, RandomCluster):
-        return xp.ravel(model.p)
-    assert isinstance(model, NodeModel)
-    tables = xp.asarray(model.potentials().edge)
-    return -xp.expm1(tables.min(axis=(1, 2)) - tables.max(axis=(1, 2)))
+    if not isinstance(model, FactorGraph):
+        return xp.ptp(xp.asarray(model.potentials().edge), axis=(1, 2))
+    logs, scopes = xp.asarray(model.log_tables), model.scopes
+    if xp is np:
+        starts = np.asarray(scopes.offsets)[:-1]
+        return np.maximum.reduceat(logs, starts) - np.minimum.reduceat(logs, starts)
+    return scopes.largest(logs) + scopes.largest(-logs)
+
+
+def strongest(model: NodeModel) -> tuple[str, float, int]:
+    """For a readable pairwise model: what a proof limits, its value, and the largest span over that."""
+    if isinstance(model, pairs.Magnet):
+        return pairs.COUPLING, pairs.strongest(model), pairs.scale(model)
+    value = float(spans(model).max()) if model.graph.num_edges else 0
+    return "log(largest / smallest edge weight)", value, 1
+
+
+def ties(model: Any) -> Array:
+    """For each edge or factor, or `[1]` for all: one less its lightest weight over its heaviest."""
+    xp = numbers_for(model)
+    return xp.ravel(model.p) if model.site == "edge" else -xp.expm1(-spans(model))
 
 
 def of_model(model: Any) -> Array:
@@ -50,9 +61,7 @@ def at_nodes(graph: Graph, values: Array) -> Array:
         return _degrees(graph) * values.ravel()[0]
     xp = numbers_for(graph, values)
     at_ends = xp.broadcast_to(values if values.ndim == 2 else values[:, None], (graph.num_edges, 2)).ravel()
-    if xp is np:
-        return np.bincount(np.ravel(graph.edges), at_ends, graph.num_nodes)
-    return jax.ops.segment_sum(at_ends, jnp.ravel(graph.edges), graph.num_nodes)
+    return sums_by(xp.ravel(graph.edges), at_ends, graph.num_nodes)
 
 
 def largest(graph: Graph, values: Array) -> Array:

@@ -5,9 +5,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from rrjax.models import Ising, Potts
+from rrjax.models.magnet import Magnet
 from rrjax.models.parameters import Array
-
-Magnet = Ising | Potts
 
 COUPLING = "|beta * coupling|"  # in messages
 
@@ -38,7 +37,7 @@ def node_logits(model: Magnet) -> jax.Array:
     field = jnp.asarray(model.beta * model.field)
     if isinstance(model, Ising):
         return jnp.stack([-field.ravel(), field.ravel()], axis=1)
-    return jnp.atleast_2d(field if field.ndim else jnp.zeros(model.num_colors, field.dtype))
+    return jnp.atleast_2d(field if field.ndim else jnp.zeros(model.num_states, field.dtype))
 
 
 def has_field(model: Magnet) -> Array:

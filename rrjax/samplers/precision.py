@@ -25,8 +25,13 @@ def add(
     return (total, lost) if most_terms <= _LONG_SUM else (total + lost, _lost_in_sum(total, lost))
 
 
-def _lost_in_sum(a: jax.Array, b: jax.Array) -> jax.Array:
-    """What `a + b` loses to rounding (Knuth's two-sum)."""
+def two_sum(a: jax.Array, b: jax.Array) -> tuple[jax.Array, jax.Array]:
+    """The rounded sum, and exactly what the rounding lost (Knuth)."""
     total = a + b
     part = total - a
-    return jnp.where(jnp.isfinite(total), (a - (total - part)) + (b - part), 0)
+    return total, (a - (total - part)) + (b - part)
+
+
+def _lost_in_sum(a: jax.Array, b: jax.Array) -> jax.Array:
+    total, lost = two_sum(a, b)
+    return jnp.where(jnp.isfinite(total), lost, 0)

@@ -50,12 +50,8 @@ def check(proposal: Any, model: Any) -> None:
         node = model.potentials().node
         if not is_traced(node):
             missed = (table == 0) & np.isfinite(node)
-            refuse_where(
-                missed,
-                np.broadcast_to(table, (n, k)),
-                "proposal",
-                "must be positive for every possible state",
-            )
+            complaint = "must be positive for every possible state"
+            refuse_where(missed, np.broadcast_to(table, (n, k)), "proposal", complaint)
 
 
 def neighborhoods(k: int, degree: int) -> jax.Array:

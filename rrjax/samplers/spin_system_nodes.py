@@ -26,7 +26,7 @@ from rrjax.cells import Cells, at, loop, when
 from rrjax.engine.protocol import Forecast, Guarantee
 from rrjax.engine.randomness import Randomness
 from rrjax.engine.recycler import Recycler
-from rrjax.models import Ising, NodeModel, Potts
+from rrjax.models import NodeModel
 from rrjax.samplers import loads, pairs, precision, proposals
 from rrjax.samplers.guarantees import from_drift, too_high
 from rrjax.samplers.worklists import Queue, each_edge, each_neighbor, endpoints, one_if, slots
@@ -124,19 +124,11 @@ class HeatBath(Recycler):
         if self.proposal is not None:
             return super().guarantee(model)
         # Theorem 3 of the paper: a node is accepted with probability at least exp(-Δ rate value).
-        if isinstance(model, Ising | Potts):
-            as_in_paper = not pairs.has_field(model) and (
-                model.num_states == 2 or np.all(pairs.strengths(model) >= 0)
-            )
-            parameter, value, rate = (
-                pairs.COUPLING,
-                pairs.strongest(model),
-                pairs.scale(model) * (1 if as_in_paper else 2),
-            )
-        else:
-            tables = np.asarray(model.potentials().edge, np.float64)
-            value = float(np.ptp(tables, axis=(1, 2)).max(initial=0))
-            parameter, rate = "log(largest / smallest edge weight)", 2
+        parameter, value, rate = loads.strongest(model)
+        as_in_paper = isinstance(model, pairs.Magnet) and (
+            not pairs.has_field(model) and (model.num_states == 2 or np.all(pairs.strengths(model) >= 0))
+        )
+        rate *= 1 if as_in_paper else 2
         degree = model.graph.max_degree
         if degree == 0:
             return from_drift(self.name, model.graph, (parameter, 0, math.inf), model.size, 1)
@@ -145,7 +137,7 @@ class HeatBath(Recycler):
         return from_drift(self.name, model.graph, limit, model.size, drift)
 
     def forecast(self, model: NodeModel) -> Forecast | None:
-        if isinstance(model, Ising | Potts):
+        if isinstance(model, pairs.Magnet):
             return None  # their own recyclers are faster
         # The chance that a node is accepted is at least the first of these, and must be over the second.
         degree = max(model.graph.max_degree, 1)
@@ -221,18 +213,13 @@ def _sum_gains(tables: Tables, state: State, v: jax.Array) -> _Sums:
     start = _Sums(own, own, jnp.zeros_like(d), state)
     if graph.max_degree <= _PLAIN_SUMS:
         return each_edge(graph, v, lambda e, u, s: when(s.state.inside[u], lambda s: add(e, u, s), s), start)
-    return _corrected(
-        *each_edge(
-            graph,
-            v,
-            lambda e, u, c: when(c[0].state.inside[u], lambda c: add_with_care(e, u, c), c),
-            (start, jax.tree.map(jnp.zeros_like, start[:3])),
-        )
+    sums, lost = each_edge(
+        graph,
+        v,
+        lambda e, u, c: when(c[0].state.inside[u], lambda c: add_with_care(e, u, c), c),
+        (start, jax.tree.map(jnp.zeros_like, start[:3])),
     )
-
-
-def _corrected(sums: _Sums, lost: _Three) -> _Sums:
-    """The sums with what they lost, less a common part that would leave no room for it."""
+    # The sums get back what they lost, less a common part that would leave no room for it.
     common = precision.finite(jnp.minimum(sums.largest.max(), sums.holder))
     matters = (jnp.abs(common) > 2**7) | (jnp.abs(jnp.hstack(lost)).max() > 2**-14)
     actual, largest, holder = (
@@ -299,6 +286,6 @@ def _reject(tables: Tables, state: State, v: jax.Array, now: jax.Array) -> State
 
     first = state.outside.tail
     state = each_neighbor(tables.model.graph, v, freeze, state)
-    if not isinstance(tables.model, Ising | Potts):
+    if not isinstance(tables.model, pairs.Magnet):
         _, state = loop(lambda walk: walk[0] != walk[1].outside.tail, freeze_constrained, (first, state))
     return state._replace(outside=state.outside.give(v))

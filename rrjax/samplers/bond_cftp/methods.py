@@ -50,15 +50,12 @@ class BondCftp(Sampler):
         return sweeps_for(2 * self.step_work(model), 512)  # the attempts that fail take as long again
 
     def forecast(self, model: Any) -> Forecast:
-        graph, reason = (
-            model.graph,
-            "it reaches a ferromagnet at any temperature, but for first-order transitions",
-        )
+        graph = model.graph
         # Every bond costs a coin, and one that may open costs a walk in the forest.
         walks = loads.ties(model).mean() * graph.num_edges / graph.num_nodes if graph.num_edges else 0
-        return Forecast(
-            (25 * loads.density(graph) + loads.curve(walks, _COSTS)) * loads.sweep_growth(graph), True, reason
-        )
+        cost = (25 * loads.density(graph) + loads.curve(walks, _COSTS)) * loads.sweep_growth(graph)
+        reason = "it reaches a ferromagnet at any temperature, but for first-order transitions"
+        return Forecast(cost, True, reason)
 
     def reach(self, model: Any) -> str:
         return (
@@ -102,10 +99,8 @@ class ClusterCftp(BondCftp):
         return alignment.aligned(model).fits
 
     def forecast(self, model: pairs.Magnet) -> Forecast:
-        found = super().forecast(model)
-        return found._replace(
-            cost=loads.numbers_for(model).where(alignment.fits(model), found.cost, math.inf)
-        )
+        found, where = super().forecast(model), loads.numbers_for(model).where
+        return found._replace(cost=where(alignment.fits(model), found.cost, math.inf))
 
     def prepare(self, model: Any) -> Tables:
         ends, strengths, flipped, favored, _ = alignment.aligned(model)

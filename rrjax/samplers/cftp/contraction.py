@@ -6,7 +6,7 @@ import jax
 import numpy as np
 
 from rrjax.engine.protocol import Guarantee
-from rrjax.models import HardCore, Ising, NodeModel, Potts
+from rrjax.models import HardCore, NodeModel
 from rrjax.models.parameters import Array
 from rrjax.samplers import loads, pairs
 from rrjax.samplers.cftp.races import centred
@@ -24,7 +24,7 @@ def influence(model: NodeModel) -> Array:
 def by_edge(model: NodeModel) -> Array:
     """`[m or 1]` the influence along each edge, or `[m or 1, 2]` at each of its ends."""
     xp = loads.numbers_for(model)
-    if isinstance(model, Ising | Potts):
+    if isinstance(model, pairs.Magnet):
         return xp.tanh(abs(pairs.strengths(model)) / 2) if model.num_states == 2 else loads.ties(model)
     edge = model.potentials().edge
     with np.errstate(invalid="ignore"):

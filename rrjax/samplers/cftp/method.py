@@ -37,11 +37,8 @@ def chain_for(model: NodeModel) -> type[Chain]:
     """It depends on the shape alone, so that tracing never changes a row."""
     if isinstance(model, HardCore):
         return bitwise.HardCoreChain
-    if (
-        isinstance(model, Ising)
-        and model.coupling.ndim == 0
-        and model.graph.max_degree <= bitwise.MAX_COUNTED
-    ):
+    is_sparse = model.graph.max_degree <= bitwise.MAX_COUNTED
+    if isinstance(model, Ising) and model.coupling.ndim == 0 and is_sparse:
         return bitwise.CountingChain
     if model.num_states == 2:
         return races.BinaryRace
@@ -57,7 +54,7 @@ class Cftp(Sampler):
     interruptible = False
 
     def check(self, model: NodeModel) -> None:
-        if is_traced(model) or not isinstance(model, Ising | Potts):
+        if is_traced(model) or not isinstance(model, pairs.Magnet):
             return
         with jax.ensure_compile_time_eval():
             strongest = pairs.strongest(model)
@@ -69,7 +66,7 @@ class Cftp(Sampler):
                 )
 
     def accepts(self, model: NodeModel) -> jax.Array:
-        if isinstance(model, Ising | Potts) and issubclass(chain_for(model), races.Race):
+        if isinstance(model, pairs.Magnet) and issubclass(chain_for(model), races.Race):
             return ~races.may_cancel(model)
         return jnp.bool(True)
 
@@ -94,9 +91,8 @@ class Cftp(Sampler):
         given = seeds.reshape(turns, width, 2), wanted.reshape(turns, width, LANES)
         found = lax.scan(next_groups, jnp.bool(False), given)[1]
         values = tables.model.to_values(found.values.reshape(padded * LANES, -1))
-        return jax.tree.map(
-            lambda a: a[: rows.count], Samples(values, found.steps.ravel(), found.done.ravel())
-        )
+        padded_rows = Samples(values, found.steps.ravel(), found.done.ravel())
+        return jax.tree.map(lambda a: a[: rows.count], padded_rows)
 
     def row_bytes(self, model: NodeModel) -> int:
         return 4 * model.size
@@ -144,7 +140,7 @@ class Cftp(Sampler):
     def reach(self, model: NodeModel) -> str:
         if isinstance(model, HardCore):
             cause = f"fugacity = {np.max(model.fugacity):.4g} is too high (the square lattice orders at 3.8)"
-        elif isinstance(model, Ising | Potts):
+        elif isinstance(model, pairs.Magnet):
             critical = math.log1p(math.sqrt(model.num_states)) / pairs.scale(model)
             cause = (
                 f"|beta * coupling| = {pairs.strongest(model):.4g} is too high (the square lattice orders at"

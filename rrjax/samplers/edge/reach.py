@@ -1,15 +1,15 @@
 """How far `edge` goes: what is proven, and what is measured. docs/models/spin-system.md has the proof."""
 
 import math
-from typing import Any, NamedTuple, cast
+from typing import NamedTuple, cast
 
 import jax
 import numpy as np
 
 from rrjax.engine.protocol import Forecast, Guarantee
 from rrjax.graphs import Graph
-from rrjax.models import FactorGraph, Ising, NodeModel, Potts
-from rrjax.models.parameters import Array
+from rrjax.models import FactorGraph, NodeModel
+from rrjax.models.parameters import Array, sums_by
 from rrjax.samplers import loads, pairs
 from rrjax.samplers.guarantees import from_drift, ratio, too_high
 
@@ -52,16 +52,14 @@ def edge_guarantee(method: str, model: NodeModel, rounds: int = 0) -> Guarantee:
     middle = 1 + spread + size * branch  # the drift is zero where spread r² - middle r + 1 is
     critical = 2 / (middle + math.sqrt(middle**2 - 4 * spread))
     threshold = -math.log1p(-critical) / most.scale if critical < 1 else math.inf
-    extra = rounds + 1 if rounds else 0
-    return from_drift(
-        method, most.graph, (most.parameter, most.value, threshold), most.total, drift, extra=extra
-    )
+    limit = most.parameter, most.value, threshold
+    return from_drift(method, most.graph, limit, most.total, drift, extra=rounds + 1 if rounds else 0)
 
 
 def in_words(proven: Guarantee, model: NodeModel) -> str:
     """For a stall error."""
     most = _extremes(model)
-    if isinstance(model, Ising | Potts):
+    if isinstance(model, pairs.Magnet):
         return too_high(proven, most.graph, "0.18 for Ising and 0.32 for Potts")
     if most.value == math.inf:
         return (
@@ -77,7 +75,7 @@ def forecast(model: NodeModel) -> Forecast | None:
         work = (model.size + model.scopes.variables.size) / (3 * max(model.size, 1))
         return Forecast(loads.curve(load, _COSTS) * work, load < _EASY_LOAD_OF_TABLES)
     load = loads.largest(model.graph, loads.ties(model))
-    if isinstance(model, Ising | Potts):
+    if isinstance(model, pairs.Magnet):
         return Forecast(loads.curve(load, _COSTS) * loads.density(model.graph), load < EASY_LOAD)
     cost = loads.curve(loads.largest(model.graph, _usual_ties(model)), _COSTS)
     return Forecast(cost * loads.density(model.graph), load < _EASY_LOAD_OF_TABLES)
@@ -88,40 +86,18 @@ def _extremes(model: NodeModel) -> _Extremes:
         scopes = jax.tree.map(np.asarray, model.scopes)
         tried = scopes.arities > 1
         degrees = np.bincount(scopes.variables[tried][scopes.strides[tried] > 0])
-        size, value = int(scopes.arities.max(initial=2)), float(_spans(model)[tried].max(initial=0))
+        size, value = int(scopes.arities.max(initial=2)), float(loads.spans(model)[tried].max(initial=0))
         name = f"log(largest / smallest weight) in a factor of up to {size} variables"
         return _Extremes(int(tried.sum()), int(degrees.max(initial=0)), size, name, value)
-    shape = model.graph.num_edges, model.graph.max_degree, 2
-    if isinstance(model, Ising | Potts):
-        return _Extremes(*shape, pairs.COUPLING, pairs.strongest(model), pairs.scale(model))
-    tables = np.asarray(model.potentials().edge, np.float64)
-    value = math.inf if np.isneginf(tables).any() else float(np.ptp(tables, axis=(1, 2)).max(initial=0))
-    return _Extremes(*shape, "log(largest / smallest edge weight)", value if shape[0] else 0)
-
-
-def _spans(model: FactorGraph) -> Array:
-    """`[factors]` the log of each table's largest weight over its smallest."""
-    xp = loads.numbers_for(model)
-    logs = xp.asarray(model.log_tables)
-
-    def largest(logs: Array) -> Array:
-        return (
-            np.maximum.reduceat(logs, model.scopes.offsets[:-1]) if xp is np else model.scopes.largest(logs)
-        )
-
-    return largest(logs) + largest(-logs)
+    return _Extremes(model.graph.num_edges, model.graph.max_degree, 2, *loads.strongest(model))
 
 
 def _load_of_factors(model: FactorGraph) -> Array:
     """The largest sum at a variable of its factors' ties, each counted once for every other variable."""
-    xp: Any = loads.numbers_for(model)
-    scopes = jax.tree.map(xp.asarray, model.scopes)
-    ties = -xp.expm1(-_spans(model))
-    ties = (ties * (scopes.arities - 1).astype(ties.dtype))[:, None]
-    ties, variables = xp.where(scopes.strides > 0, ties, 0).ravel(), scopes.variables.ravel()
-    if xp is np:
-        return np.bincount(variables, ties).max(initial=0)
-    return jax.ops.segment_sum(ties, variables, model.size).max(initial=0)
+    xp = loads.numbers_for(model)
+    scopes, ties = jax.tree.map(xp.asarray, model.scopes), loads.ties(model)
+    ties = xp.where(scopes.strides > 0, (ties * (scopes.arities - 1).astype(ties.dtype))[:, None], 0)
+    return sums_by(scopes.variables.ravel(), ties.ravel(), model.size).max(initial=0)
 
 
 def _usual_ties(model: NodeModel) -> Array:
@@ -129,7 +105,7 @@ def _usual_ties(model: NodeModel) -> Array:
 
     That is `loads.ties` for a Potts table, and far less for a hard constraint that is seldom met.
     """
-    xp: Any = loads.numbers_for(model)
+    xp = loads.numbers_for(model)
     node, edge = map(xp.asarray, model.potentials())
 
     def shares(logs: Array, axes: tuple[int, ...]) -> Array:

@@ -21,11 +21,11 @@ from rrjax.cells import at
 from rrjax.engine import devices
 from rrjax.engine.protocol import Forecast, Guarantee, Rows, Sampler, Samples
 from rrjax.errors import InputError
-from rrjax.models import Coloring, FactorGraph, HardCore, Ising, NodeModel, Potts, SpinSystem
+from rrjax.models import Coloring, FactorGraph, HardCore, NodeModel, SpinSystem
 from rrjax.models.base import nan_unless, small_int
 from rrjax.models.conditioned import unwrapped
 from rrjax.models.rounding import huge
-from rrjax.samplers import pairs, precision
+from rrjax.samplers import loads, pairs, precision
 from rrjax.samplers.elimination import memory, passes, schedule
 from rrjax.samplers.elimination.buckets import BucketPlan, Descent, plan_for
 from rrjax.samplers.elimination.derivatives import symmetric
@@ -85,9 +85,8 @@ class Elimination(Sampler):
 
         def choose(states: jax.Array, step: jax.Array) -> tuple[jax.Array, None]:
             word, _ = bits.threefry(seeds[:, 0], seeds[:, 1], step, 0)
-            return put(
-                states, bits.choose(word, law(tables, states, step)).astype(states.dtype)[None], step
-            ), None
+            state = bits.choose(word, law(tables, states, step)).astype(states.dtype)
+            return put(states, state[None], step), None
 
         # The last row stays zero, for the padding of the separators.
         states = jnp.zeros_like(seeds, small_int(tables.k), (n + 1, rows.count))
@@ -178,20 +177,15 @@ def by_tables(size: int, entries: int | None) -> Forecast | None:
     """The forecast of a method whose tables, at a few nanoseconds an entry, serve about a thousand rows."""
     if entries is None:
         return None
-    return Forecast(
-        entries / (_ENTRIES_PER_COST * size),
-        True,
-        f"the model is small or narrow, with {entries:,} table entries",
-    )
+    reason = f"the model is small or narrow, with {entries:,} table entries"
+    return Forecast(entries / (_ENTRIES_PER_COST * size), True, reason)
 
 
 def fixed_steps(method: str, size: int, entries: int | None, limit: int) -> Guarantee:
     """The guarantee of a method whose tables take `entries`, or None if they do not fit."""
     if entries is None:
         statement = f"the tables would pass the limit of {limit:,} entries"
-        return Guarantee(
-            method, linear=False, parameter="table entries", threshold=limit, statement=statement
-        )
+        return Guarantee(method, False, "table entries", threshold=limit, statement=statement)
     statement = f"every sample takes {size:,} steps, after {entries:,} table entries that all samples share"
     return Guarantee(method, True, "table entries", entries, limit, size, statement)
 
@@ -204,7 +198,10 @@ def check_solvable(model: NodeModel, support: Support | None) -> None:
     if is_traced(model) or (schedule.entries_for(problem) or 0) < _SLOW_TO_SURVEY:
         log_total, is_precise = _survey(model, support)
     else:
-        log_total, is_precise = _large_survey(_ByContent.of(model, problem))
+        with jax.core.eval_context():
+            head, constant = _head(model, support)
+            digest = hashlib.sha256(np.asarray(head).tobytes()).digest()
+            log_total, is_precise = _large_survey(_ByContent(problem, digest, head, float(constant)))
     check_possible(model, log_total)
     if not is_traced(is_precise) and not is_precise:
         raise InputError(
@@ -228,12 +225,6 @@ class _ByContent:
     head: jax.Array = dataclasses.field(compare=False)
     constant: float
 
-    @classmethod
-    def of(cls, model: NodeModel, problem: Problem) -> Self:
-        with jax.core.eval_context():
-            head, constant = _head(model, problem.support)
-        return cls(problem, hashlib.sha256(np.asarray(head).tobytes()).digest(), head, float(constant))
-
 
 @functools.partial(jax.jit, static_argnums=1)
 def _head(model: NodeModel, support: Support | None) -> tuple[jax.Array, jax.Array]:
@@ -244,11 +235,10 @@ def _head(model: NodeModel, support: Support | None) -> tuple[jax.Array, jax.Arr
 def _large_survey(posed: _ByContent) -> tuple[Any, Any]:
     """As `_survey`, but once for a model, and not at all if no zero is left and all ratios are modest."""
     plan = plan_for(posed.problem)
-    with jax.core.eval_context():
-        if float(plan.head.ceiling(posed.head) + plan.head.ceiling(-posed.head)) <= huge():
-            return posed.constant, True
-        up = passes.upward(plan, posed.head)
-        return float(up.log_partition) + posed.constant, bool(up.is_precise)
+    if float(plan.head.ceiling(posed.head) + plan.head.ceiling(-posed.head)) <= huge():
+        return posed.constant, True
+    up = passes.upward(plan, posed.head)
+    return float(up.log_partition) + posed.constant, bool(up.is_precise)
 
 
 def check_possible(model: NodeModel, log_total: jax.Array) -> None:
@@ -315,14 +305,12 @@ def _is_plainly_fine(model: NodeModel) -> bool:
     # Two entries of a message differ only by the tables at its separator, which has at most this many nodes.
     widest = schedule.MAX_ENTRIES.bit_length()
     if isinstance(model, FactorGraph):
-        logs, scopes = np.asarray(model.log_tables), jax.tree.map(np.asarray, model.scopes)
-        if not np.isfinite(logs).all():
+        if not np.isfinite(model.log_tables).all():
             return False
-        starts = scopes.offsets[:-1]
-        spreads = np.maximum.reduceat(logs, starts) - np.minimum.reduceat(logs, starts)
-        return bool(min(spreads.sum(), spreads.max(initial=0) * scopes.max_degree * widest) <= huge())
+        spans = loads.spans(model)
+        return bool(min(spans.sum(), spans.max(initial=0) * model.scopes.max_degree * widest) <= huge())
     with jax.ensure_compile_time_eval():
-        if isinstance(model, Ising | Potts):
+        if isinstance(model, pairs.Magnet):
             spread = pairs.scale(model) * pairs.strongest(model)
         elif isinstance(model, HardCore):
             spread = float(np.log1p(np.max(np.asarray(model.fugacity), initial=0)))

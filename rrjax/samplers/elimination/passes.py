@@ -77,9 +77,8 @@ def _read(plan: BucketPlan, store: jax.Array, read: jax.Array) -> jax.Array:
 def _added(sums: tuple[jax.Array, jax.Array], term: jax.Array) -> tuple[jax.Array, jax.Array]:
     """What rounding loses in each addition is kept, since a hub has very many."""
     total, lost = sums
-    rounded = total + term
-    taken = rounded - total
-    lost = jnp.where(rounded == -jnp.inf, 0, lost + ((total - (rounded - taken)) + (term - taken)))
+    rounded, error = precision.two_sum(total, term)
+    lost = jnp.where(rounded == -jnp.inf, 0, lost + error)
     new = rounded + lost
     return new, jnp.where(new == -jnp.inf, 0, lost - (new - rounded))
 
@@ -87,11 +86,9 @@ def _added(sums: tuple[jax.Array, jax.Array], term: jax.Array) -> tuple[jax.Arra
 def no_terms(store: jax.Array, shape: tuple[int, ...], states: jax.Array | None) -> jax.Array:
     """`[k, lanes]` log weights of zero, which rule out all but the first `states`."""
     zeros = jnp.zeros_like(store, shape=shape)
-    return (
-        zeros
-        if states is None
-        else jnp.where(lax.broadcasted_iota(np.int32, shape, 0) < states, zeros, -jnp.inf)
-    )
+    if states is None:
+        return zeros
+    return jnp.where(lax.broadcasted_iota(np.int32, shape, 0) < states, zeros, -jnp.inf)
 
 
 def product(

@@ -3,13 +3,13 @@
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
 from rrjax._util.checks import is_traced
 from rrjax.engine.protocol import Sampler
 from rrjax.models import Model
+from rrjax.models.parameters import numbers_for
 from rrjax.sampling.auto import choice, pilots
 from rrjax.sampling.auto.relay import Relay
 from rrjax.sampling.plan import Selection, readable, resolve, sampled_part, samplers_for
@@ -56,7 +56,7 @@ def _in_program(model: Model, *, budgeted: bool) -> Selection:
     bids = {s: f for s, f in forecasts.items() if f is not None and f.confirm is None}
     if not bids:
         return Selection((resolve(model, None),))
-    xp: Any = jnp if is_traced([f[:2] for f in bids.values()]) else np
+    xp = numbers_for([f[:2] for f in bids.values()])
     prices = xp.stack([xp.asarray(choice.price(s, f.cost), np.float32) for s, f in bids.items()])
     eligible = prices < np.inf
     wishes = [xp.stack([xp.asarray(f.sure) for f in bids.values()])]
