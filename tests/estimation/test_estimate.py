@@ -14,8 +14,8 @@ from kit import HOUSE, KEY, KITE, torus
 
 import rrjax
 from rrjax import BudgetError, HardCore, InputError, RRJaxWarning, estimate
-from rrjax.estimation import runs
 from rrjax.estimation.observable import Observable
+from rrjax.sampling import slices
 from rrjax.sampling.exactness import enumerate_law
 
 pytestmark = pytest.mark.mixes_types
@@ -84,23 +84,23 @@ def test_a_stall_outside_jit_is_an_error():
 
 def test_cftp_gives_no_estimate_from_a_partial_batch():
     def run(budget):
-        return estimate(KEY, MODEL, count, 500, method="cftp", max_steps=budget)
+        return estimate(KEY, MODEL, count, 512, method="cftp", max_steps=budget)
 
-    draws = rrjax.sample(KEY, MODEL, 500, method="cftp")
+    draws = rrjax.sample(KEY, MODEL, 512, method="cftp")
     too_few, slowest = int(draws.steps.min()), int(draws.steps.max())
     assert 0.1 < np.mean(draws.steps <= too_few) < 0.9
     assert_reduces(run(slowest), count, np.asarray(draws.values))
     assert_void(run(too_few))
     found = jax.vmap(run)(jnp.array([slowest, too_few]))
-    assert found.num_samples.tolist() == [500, 0]
+    assert found.num_samples.tolist() == [512, 0]
     assert np.isnan(found.mean).tolist() == [False, True]
 
 
 def test_a_new_statistic_size_or_model_does_not_recompile_the_sampler():
     estimate(KEY, MODEL, count, MANY)
-    compiled = runs._draw._cache_size()
+    compiled = slices.draw._cache_size()
     estimate(KEY, HardCore(KITE, fugacity=0.1), several, 3 * MANY)
-    assert runs._draw._cache_size() == compiled
+    assert slices.draw._cache_size() == compiled > 0
 
 
 def test_a_statistic_is_read_afresh_on_each_call():

@@ -87,13 +87,12 @@ def cases(*quick):
     return [name if name in quick else pytest.param(name, marks=pytest.mark.slow) for name in FAMILIES]
 
 
-@pytest.mark.parametrize("family", cases("ising", "random cluster", "move ahead"))
-@pytest.mark.slow_after(1)
+@pytest.mark.parametrize("family", cases("ising"))
 def test_the_gradient_of_a_mean_is_unbiased(family):
     check(family, 0)
 
 
-@pytest.mark.parametrize("family", cases("spin system"))
+@pytest.mark.parametrize("family", FAMILIES)
 @pytest.mark.slow
 def test_the_gradient_of_log_partition_is_unbiased(family):
     check(family, 1)

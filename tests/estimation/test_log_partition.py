@@ -6,7 +6,7 @@ import jax
 import networkx as nx
 import numpy as np
 import pytest
-from kit import EDGE_WEIGHTS, HOUSE, KEY, KITE, NODE_WEIGHTS, PER_EDGE, PER_NODE, torus
+from kit import EDGE_WEIGHTS, HOUSE, KEY, KITE, NODE_WEIGHTS, PER_EDGE, PER_NODE, Clock, torus
 
 import rrjax
 from rrjax import (
@@ -21,8 +21,11 @@ from rrjax import (
     SpinSystem,
     log_partition,
 )
-from rrjax.estimation import paths, runs
+from rrjax.estimation import paths
 from rrjax.graphs import grid
+from rrjax.sampling import auto, slices
+from rrjax.sampling.auto import pilots
+from rrjax.sampling.auto.relay import Relay
 from rrjax.sampling.exactness import enumerate_law
 
 N = 4000
@@ -98,9 +101,9 @@ def test_the_path_of_a_nearly_sure_bond_keeps_its_odds():
 
 def test_the_schedule_adapts_and_the_sampler_is_compiled_once():
     easy = log_partition(KEY, HardCore(HOUSE, fugacity=0.01), N)
-    compiled = runs._draw._cache_size()
+    compiled = slices.draw._cache_size()
     hard = log_partition(KEY, HardCore(KITE, fugacity=4.0), N)
-    assert runs._draw._cache_size() == compiled
+    assert slices.draw._cache_size() == compiled > 0
     assert easy.num_samples == N
     assert hard.num_samples >= 4 * N
 
@@ -120,6 +123,19 @@ def test_a_target_is_met():
     found = log_partition(KEY, model, 300, target_stderr=0.04, max_samples=N)
     assert log_partition(KEY, model, N).stderr < found.stderr
     assert_near(found, enumerated(model), stderr=0.04)
+
+
+def test_the_plain_call_finds_a_path_at_the_edge_of_a_recyclers_range(monkeypatch):
+    """There a second method takes the rows that stall, so the path must suit both."""
+    monkeypatch.setattr(pilots, "budget_used", lambda *_: np.array([0.5]))
+
+    def trace(model):
+        assert isinstance(auto.select(model, None, None).samplers[0], Relay)
+        assert jax.eval_shape(lambda key: log_partition(key, model, N), KEY).mean.shape == ()
+
+    trace(Clock(HOUSE, beta=3.0, twist=PER_EDGE, field=NODE_WEIGHTS))
+    monkeypatch.setattr(Relay, "prepare", None)  # it would eliminate with the path's spare colours too
+    trace(Coloring(HOUSE, num_colors=3))
 
 
 def test_a_stall_is_an_error():

@@ -113,7 +113,7 @@ def test_jackknife_intervals_cover_the_truth_under_vmap_and_a_budget():
 
 def test_the_jackknife_is_the_textbook_one():
     values = np.random.default_rng(1).exponential(size=5 * moments.GROUPS).astype(np.float32) + 100
-    groups = moments.Moments.by_group(values, np.ones(len(values), bool), np.int32(3))
+    groups = jax.jit(moments.Moments.by_group)(values, np.ones(len(values), bool), np.int32(3))
     group = np.arange(len(values)) % moments.GROUPS
     without = [values[group != g].astype(float).var(ddof=1) for g in range(moments.GROUPS)]
     found = jax.jit(moments.jackknife, static_argnums=0)(moments.Moments.variance, groups)

@@ -1,7 +1,6 @@
 """`condition`: every node model and every method against enumeration, and impossible evidence."""
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 import pytest
 import scipy.special
@@ -106,7 +105,7 @@ def test_traced_evidence_gives_the_same_rows_and_shows_when_impossible():
     def draw(values):
         return rrjax.sample(KEY, condition(model, {3: values[0], 2: values[1]}), 64, method="improved")
 
-    found = jax.vmap(draw)(jnp.array([[1, 0], [1, 1], [0, 2]]))
+    found = jax.jit(jax.vmap(draw))(np.array([[1, 0], [1, 1], [0, 2]]))
     eager = rrjax.sample(KEY, condition(*CASES["hard-core"]), 100_000, method="improved")
     np.testing.assert_array_equal(found.values[0], eager.values[:64])
     assert not found.done[1:].any()

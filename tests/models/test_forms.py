@@ -58,7 +58,7 @@ def test_weights_and_log_z_are_those_of_dimod(form):
     every = dimod.ExactSolver().sample(bqm)
     columns = [every.variables.index(label) for label in model.graph.labels]
     spins, logs = np.where(every.record.sample[:, columns] > 0, 1, -1), -0.7 * every.record.energy
-    np.testing.assert_allclose(model.log_weight(spins), logs, atol=1e-5)
+    np.testing.assert_allclose(jax.jit(model.log_weight)(spins), logs, atol=1e-5)
     np.testing.assert_allclose(rrjax.exact_log_partition(model), scipy.special.logsumexp(logs), 1e-6)
 
 

@@ -203,4 +203,4 @@ def test_an_exact_value_that_is_nan_has_a_nan_gradient():
         weights = {"node_weights": jnp.array([1.0, weight]), "edge_weights": np.ones((2, 2))}
         return rrjax.exact_log_partition(rrjax.SpinSystem(HOUSE, **weights))
 
-    assert np.isnan(jax.value_and_grad(log_z)(-1.0)).all()
+    assert np.isnan(jax.jit(jax.value_and_grad(log_z))(-1.0)).all()

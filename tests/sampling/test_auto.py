@@ -152,7 +152,7 @@ def test_traced_parameters_get_the_same_rows_and_budget_rules(hasty_jit):
         found = traced(ps, budget)
         for i, method in enumerate(["tree", "cftp"]):
             expected = rrjax.sample(KEY, bonds_of(ps[i]), 40, method=method, max_steps=budget)
-            assert_same(jax.tree.map(operator.itemgetter(i), found), expected)
+            assert_same(jax.tree.map(operator.itemgetter(i), jax.device_get(found)), expected)
 
 
 @pytest.mark.slow
@@ -206,7 +206,9 @@ def test_at_the_edge_of_its_range_only_the_rows_that_stall_are_replaced():
     model = HardCore(HOUSE, fugacity=np.full(6, 0.6))
     relay = Relay(resolve(model, "basic"), resolve(model, "elimination"), (6, 6))
     assert rrjax.check_exactness(KEY, model, method=relay)
-    draws, own = (rrjax.sample(KEY, model, 200_000, method=m, max_steps=6) for m in (relay, "basic"))
+    draws, own = jax.device_get(
+        [rrjax.sample(KEY, model, 200_000, method=m, max_steps=6) for m in (relay, "basic")]
+    )
     assert 0.1 < own.done.mean() < 0.9
     np.testing.assert_array_equal(draws.values[own.done], own.values[own.done])
 
