@@ -10,7 +10,7 @@ import os
 import re
 import warnings
 import zlib
-from typing import TypeAlias
+from typing import Any, TypeAlias
 
 from rrjax.errors import InputError, RRJaxWarning
 
@@ -19,6 +19,7 @@ FilePath: TypeAlias = str | os.PathLike[str]
 MAX_BYTES = 4 * 2**30  # of one file, after decompression
 COMPRESSED_SUFFIXES = (".gz", ".bz2", ".xz")
 
+_PACKED: dict[bytes, Any] = {b"\x1f\x8b": gzip.open, b"BZh[1-9]1AY&SY": bz2.open, b"\xfd7zXZ\0": lzma.open}
 _BLOCK = 2**24
 # A small file that unpacks this far is refused before it takes the machine's memory and minutes of parsing.
 _BOMB_BYTES, _BOMB_RATIO = 2**27, 200
@@ -49,9 +50,9 @@ _CONTROLS = bytes([*range(9), *range(14, 26), *range(27, 32)]).decode()
 flag_prefix = contextvars.ContextVar("flag_prefix", default="--")
 
 
-def flag(option: str) -> str:
-    """The flag that a message names for an option that graphs and files of values share."""
-    return flag_prefix.get() + option
+def setting(option: str) -> str:
+    """An option that graphs and files of values share, with its flag, as a message names it."""
+    return f"{option} ({flag_prefix.get()}{option})"
 
 
 def read_text(path: FilePath, *, encoding: str | None = None) -> str:
@@ -74,22 +75,17 @@ def read_bytes(path: FilePath) -> bytes:
             data = _limited(file, name)
     except FileNotFoundError:
         raise InputError(f"{name}: no such file; check the path") from None
+    except InputError:
+        raise
     except (OSError, ValueError) as error:
-        if isinstance(error, InputError):
-            raise
         if os.path.isdir(name):
             raise InputError(f"{name} is a folder; give the path of a file") from None
         raise InputError(f"{name} cannot be read: {getattr(error, 'strerror', error)}") from None
+    unpack = next((opener for start, opener in _PACKED.items() if re.match(start, data)), None)
     try:
-        if data.startswith(b"\x1f\x8b"):
-            return _limited(gzip.GzipFile(fileobj=io.BytesIO(data)), name, packed=len(data))
-        if re.match(rb"BZh[1-9]1AY&SY", data):
-            return _limited(bz2.BZ2File(io.BytesIO(data)), name, packed=len(data))
-        if data.startswith(b"\xfd7zXZ\0"):
-            return _limited(lzma.LZMAFile(io.BytesIO(data)), name, packed=len(data))
+        return _limited(unpack(io.BytesIO(data)), name, packed=len(data)) if unpack else data
     except (OSError, EOFError, zlib.error, lzma.LZMAError):
         raise InputError(f"{name}: the compressed data is damaged or cut short; get a new copy") from None
-    return data
 
 
 def _limited(file: io.BufferedIOBase, name: str, *, packed: int = MAX_BYTES) -> bytes:
@@ -126,7 +122,7 @@ def decode(data: bytes, name: str, *, encoding: str | None = None) -> str:
     except UnicodeError:
         if known:
             raise InputError(
-                f"{name} is not valid {known} text; set encoding ({flag('encoding')}) to how it was saved"
+                f"{name} is not valid {known} text; set {setting('encoding')} to how it was saved"
             ) from None
         text, doubt = _from_windows(data)
     if any(control in text for control in _CONTROLS):
@@ -136,7 +132,7 @@ def decode(data: bytes, name: str, *, encoding: str | None = None) -> str:
     text = text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
     if doubt:
         warnings.warn(
-            f"{name} {doubt}; if that is wrong, set encoding ({flag('encoding')})", RRJaxWarning, stacklevel=3
+            f"{name} {doubt}; if that is wrong, set {setting('encoding')}", RRJaxWarning, stacklevel=3
         )
     return text
 

@@ -2,7 +2,7 @@
 
 import inspect
 import numbers
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -188,17 +188,9 @@ def _count(name: str, value: int) -> int:
     return whole_number(name, value, high=2**64 - 1)
 
 
-FAMILIES: dict[str, Callable[..., Graph]] = {
-    "grid": grid,
-    "triangular": triangular,
-    "honeycomb": honeycomb,
-    "path": path,
-    "cycle": cycle,
-    "star": star,
-    "complete": complete,
-    "tree": tree,
-    "random_regular": random_regular,
-    "erdos_renyi": erdos_renyi,
+_LATTICES = grid, triangular, honeycomb, path, cycle
+FAMILIES: dict[str, Any] = {
+    f.__name__: f for f in (*_LATTICES, star, complete, tree, random_regular, erdos_renyi)
 }
 
 

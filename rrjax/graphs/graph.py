@@ -244,14 +244,8 @@ class Graph:
 
     def tree_flatten(self) -> tuple[tuple[Array, ...], tuple[Any, ...]]:
         leaves = (self.edges, self.weights, self.offsets, self.neighbors, self.incident, self.search_order)
-        return leaves, (
-            self.num_nodes,
-            self.num_edges,
-            self.max_degree,
-            self.labels,
-            self._lattice,
-            self._source,
-        )
+        sizes = self.num_nodes, self.num_edges, self.max_degree
+        return leaves, (*sizes, self.labels, self._lattice, self._source)
 
     @classmethod
     def tree_unflatten(cls, static: tuple[Any, ...], leaves: tuple[Array, ...]) -> Graph:

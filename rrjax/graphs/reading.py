@@ -1,8 +1,7 @@
 """Reads a graph from a file of any supported format."""
 
-import dataclasses
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -24,8 +23,7 @@ _APPLIES = {
 }
 
 
-@dataclasses.dataclass(frozen=True)
-class Report:
+class Report(NamedTuple):
     """How a file was understood: its format, and a short phrase for each thing found or decided."""
 
     format: str
@@ -76,19 +74,7 @@ def read(
         >>> roads.labels, roads.weights.tolist()
         (('Bern', 'Basel', 'Chur'), [1.0, 2.5])
     """
-    return read_with_report(
-        path,
-        format=format,
-        duplicates=duplicates,
-        header=header,
-        columns=columns,
-        weight=weight,
-        num_nodes=num_nodes,
-        index=index,
-        delimiter=delimiter,
-        decimal=decimal,
-        encoding=encoding,
-    )[0]
+    return read_with_report(**locals())[0]
 
 
 def read_with_report(
@@ -118,15 +104,11 @@ def read_with_report(
     except InputError as error:
         raise source.error(None, str(error)) from None
     _warn_of_zeros(source, graph)
-    loops = np.count_nonzero(listing.pairs[:, 0] == listing.pairs[:, 1])
-    if loops:
+    if loops := np.count_nonzero(listing.pairs[:, 0] == listing.pairs[:, 1]):
         source.notes.append(f"{loops:,} self-loop(s) dropped")
     if repeats := len(listing.pairs) - loops - graph.num_edges:
-        rule = (
-            ""
-            if duplicates == "error" or graph.weights is None
-            else f", with weights by the rule {duplicates!r}"
-        )
+        by_rule = duplicates != "error" and graph.weights is not None
+        rule = f", with weights by the rule {duplicates!r}" if by_rule else ""
         source.notes.append(f"{repeats:,} repeated or reversed pair(s) merged{rule}")
     return graph, Report(format, tuple(source.notes))
 

@@ -10,15 +10,14 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 
-from rrjax._util.text import FilePath, flag
+from rrjax._util.text import FilePath, setting
 from rrjax.errors import InputError
 from rrjax.graphs import edge_lists
 from rrjax.graphs.formats import arrays, fields, matrices, tables, triangles
 from rrjax.graphs.formats.source import Listing, Options, Source, normalized, shown
+from rrjax.graphs.formats.tables import Column
 from rrjax.graphs.formats.value_table import ValueTable, read_value_table
 from rrjax.graphs.graph import Graph
-
-Column = str | int | Sequence[str | int] | None
 
 _BY_ORDER = "to take the rows in order, set match (--match) to order"
 _SET_LABELS = "set label_column (--label-column) to where the labels are"
@@ -50,15 +49,9 @@ class _Items:
 
     def nodes(self, cells: Sequence[str]) -> np.ndarray:
         """The node that each cell names; -1 where there is none."""
-        index = self._index
-
-        def node(cell: str) -> int:
-            if cell in index:
-                return index[cell]
-            number = fields.whole(cell.lstrip("0") or cell)
-            return -1 if number is None else index.get(str(number), -1)
-
-        return np.array([node(cell) for cell in cells], np.int64)
+        index = self._index  # failing its own spelling, "007" and "7.0" name node 7
+        spelled = (cell if cell in index else fields.whole(cell.lstrip("0") or cell) for cell in cells)
+        return np.array([-1 if name is None else index.get(str(name), -1) for name in spelled], np.int64)
 
     def are_mostly_nodes(self, cells: Sequence[str]) -> bool:
         return 2 * int((self.nodes(cells) >= 0).sum()) > len(cells)
@@ -192,21 +185,20 @@ def read_vector(
     else:
         table = read_value_table(source, range(2**63 if column is None and label_column is None else 0))
         wanted = table.chosen(column)
-        keys = (
-            _given_keys(table, label_column, 1) or [i for i in table.label_columns() if i not in wanted][:1]
-        )
+        others = [i for i in table.label_columns() if i not in wanted]
+        keys = _given_keys(table, label_column, 1) or others[:1]
         if not keys and len(table.columns) == 2 and 0 not in wanted and table.holds_integers(0):
             keys = [0]
         values = table.values(wanted, keys)
         if keys:
             labels = table.columns[keys[0]]
             _refuse_repeats(table, np.unique(labels, return_inverse=True)[1], keys, "give each item one row")
-    if (
-        labels
-        and labels[-1].lower() in ("total", "sum")
-        and np.allclose(values[:-1].sum(0), values[-1], 0.01)
-    ):
-        raise source.error(table.lines[-1], "this row is the total of the others; remove it")
+            if (
+                labels
+                and labels[-1].lower() in ("total", "sum")
+                and np.allclose(values[:-1].sum(0), values[-1], 0.01)
+            ):
+                raise source.error(table.lines[-1], "this row is the total of the others; remove it")
     if values.ndim != 1:
         raise source.error(
             None, f"expected one number for each item, found shape {values.shape}; set column (--column)"
@@ -233,50 +225,32 @@ def read_some_nodes(
     if "=" in source.text and re.fullmatch(r"([^=\n,;\t]+=[ ]*[-+]?\d+ *\n|\s*\n)+", source.text):
         source.options = dataclasses.replace(source.options, delimiter="=")
     table = read_value_table(source, [])
-    names = table.names
-    if len(table.lines) == 1 and names and (items.nodes([name for name in names if name]) >= 0).all():
-        cells = [(name, below[0]) for name, below in zip(names, table.columns, strict=True) if name]
-        table = ValueTable(
-            source, table.delimiter, [], [*map(list, zip(*cells, strict=True))], table.lines * len(cells)
-        )
-    elif len(table.lines) == 1 and not names and len(table.columns) == items.count > 2:
-        table = ValueTable(
-            source, table.delimiter, [], [[c[0] for c in table.columns]], table.lines * items.count
-        )
+    names, row = table.names, [cells[0] for cells in table.columns if len(table.lines) == 1]
+    if row and names and (items.nodes([name for name in names if name]) >= 0).all():
+        table = table.turned([], [name for name in names if name], list(itertools.compress(row, names)))
+    elif not names and len(row) == items.count > 2:
+        table = table.turned([], row)
     wanted, keys = table.chosen(column), _given_keys(table, label_column, 1)
-    filled = [
-        i
-        for i, cells in enumerate(table.columns)
-        if i not in wanted and (any(cells) or table.names[i : i + 1] > [""])
-    ]
+    filled = [i for i, cells in enumerate(table.columns) if any(cells + table.names[i : i + 1])]
+    filled = [i for i in filled if i not in wanted]
     if not keys and match != "order" and len(filled) > (not wanted):
         named = [i for i in filled if table.is_named_as_label(i) or table.is_named_as_id(i)]
-        keys = (
-            named or [i for i in filled if not table.is_index(i)][: -1 if not wanted else None] or filled
-        )[:1]
+        spare = [i for i in filled if not table.is_index(i)][: None if wanted else -1]
+        keys = (named or spare or filled)[:1]
     wanted = wanted or [i for i in filled if i not in keys and not table.is_index(i)]
     if not table.lines:
         return {}
     if len(wanted) != 1:
-        raise source.error(
-            None, f"expected one column of values, found {len(wanted)}; set column ({flag('column')})"
-        )
-    nodes = items.nodes(table.columns[keys[0]]) if keys else np.arange(len(table.lines))
+        raise source.error(None, f"expected one column of values, found {len(wanted)}; set column (--column)")
+    nodes = _named_items(table, items, keys) if keys else np.arange(len(table.lines))
     if not keys and len(nodes) != items.count:
         raise source.error(
             None, f"there are {len(nodes):,} values for {items.count:,} nodes; put a label before each"
         )
-    if (nodes < 0).any():
-        at = int(nodes.argmin())
-        raise source.error(
-            table.lines[at], f"the graph has no node {shown(table.columns[keys[0]][at])}; correct it"
-        )
-    _refuse_repeats(table, nodes, keys, "remove one")
-    rows = [
-        i for i, cell in enumerate(table.columns[wanted[0]]) if cell.lower() not in ("", *matrices.MISSING)
-    ]
+    cells = table.columns[wanted[0]]
+    rows = [i for i, cell in enumerate(cells) if cell.lower() not in ("", *matrices.MISSING)]
     lines = [table.lines[i] for i in rows]
-    values = fields.reals(source, [table.columns[wanted[0]][i] for i in rows], lines, table.delimiter)
+    values = fields.reals(source, [cells[i] for i in rows], lines, table.delimiter)
     if (odd := (values % 1 != 0) | (abs(values) > 2**31)).any():
         raise source.error(
             lines[odd.argmax()], f"{values[odd.argmax()]:g} is no value of a node; use a whole number"
@@ -307,11 +281,8 @@ def _read_values(
         if keys:
             return values[_rows_by_label(table, items, keys)]
     if len(values) != items.count:
-        remedy = (
-            f"if the first is a header, set header ({flag('header')})"
-            if len(values) == items.count + 1
-            else "give one each"
-        )
+        one_over = len(values) == items.count + 1
+        remedy = f"if the first is a header, set {setting('header')}" if one_over else "give one each"
         raise source.error(
             None, f"there are {len(values):,} rows for {items.count:,} {items.kind}s; {remedy}"
         )
@@ -376,8 +347,7 @@ def _from_array(source: Source, column: Column, by_label: bool) -> np.ndarray:
     if array.ndim == 1:
         array = array[:, None]
     if column is not None:
-        wanted = np.array(column, object).ravel()
-        array = array[:, [tables.find_column(source, name, None, array.shape[1]) for name in wanted]]
+        array = array[:, tables.find_columns(source, column, None, array.shape[1])]
     return (array[:, 0] if array.shape[1:] == (1,) else array).astype(np.float64)
 
 
@@ -403,31 +373,22 @@ def _key_columns(table: ValueTable, items: _Items, wanted: list[int], required: 
     leading = [others[:size]] if len(others) >= size + (not wanted) else []
     candidates = [marked[i : i + size] for i in range(len(marked) - size + 1)]
     # pandas and R number the rows of a table that has labels too, so the index is tried last.
-    indexed = bool(candidates) and table.is_index(candidates[0][0])
     likely = [keys for keys in candidates + leading if not table.is_index(keys[0])]
     naming = [i for i in others if items.are_mostly_nodes(table.columns[i][: tables.SAMPLE_SIZE])]
     anywhere = [list(keys) for keys in itertools.combinations(naming[:10], size)]
     if not wanted and len(others) <= size:
         anywhere = []  # they would leave no column for the values
-    if keys := _complete_keys(
-        table, items, likely, anywhere + [keys for keys in candidates if keys not in likely]
-    ):
+    if keys := _complete_keys(table, items, likely, anywhere + candidates):
         return keys
     if damaged := [keys for keys in anywhere if all(map(table.is_named_as_id, keys))]:
         return damaged[0]
-    if (
-        leading
-        and not indexed
-        and not candidates
-        and (required or all(map(table.holds_integers, leading[0])))
-    ):
+    if leading and not candidates and (required or all(map(table.holds_integers, leading[0]))):
         return leading[0]
-    if size == 2 and len(marked) == 1 and not table.holds_integers(marked[0]):
-        nodes = items.nodes(table.columns[marked[0]])
-        if (nodes >= 0).all():
-            raise table.source.error(
-                None, f"the rows name only one end of each edge; add the other or, {_BY_ORDER}"
-            )
+    lone = size == 2 and len(marked) == 1 and not table.holds_integers(marked[0])
+    if lone and (items.nodes(table.columns[marked[0]]) >= 0).all():
+        raise table.source.error(
+            None, f"the rows name only one end of each edge; add the other or, {_BY_ORDER}"
+        )
     if required and not candidates:
         raise table.source.error(None, f"no column holds labels; {_BY_ORDER}")
     return candidates[0] if candidates else []
@@ -437,12 +398,11 @@ def _complete_keys(
     table: ValueTable, items: _Items, likely: list[list[int]], others: list[list[int]]
 ) -> list[int]:
     """The first columns that name every item once. Speaks up where that may be chance, as with ranks."""
-    rows = {
-        key: items.find([table.columns[i] for i in key]) for key in dict.fromkeys(map(tuple, likely + others))
-    }
-    rows = {
-        key: found for key, found in rows.items() if np.array_equal(np.sort(found), np.arange(items.count))
-    }
+    rows = {}
+    for key in dict.fromkeys(map(tuple, likely + others)):
+        found = items.find([table.columns[i] for i in key])
+        if np.array_equal(np.sort(found), np.arange(items.count)):
+            rows[key] = found
     counted = items.kind == "node" and items.graph.labels in (range(items.count), range(1, items.count + 1))
     for key, found in rows.items():
         i = key[0]
@@ -458,17 +418,20 @@ def _complete_keys(
     return []
 
 
-def _rows_by_label(table: ValueTable, items: _Items, keys: list[int]) -> np.ndarray:
-    """The row of each item."""
+def _named_items(table: ValueTable, items: _Items, keys: list[int]) -> np.ndarray:
+    """The item that each row names in the columns `keys`. No two rows may name the same."""
     found = items.find([table.columns[i] for i in keys])
     if (found < 0).any():
         at = int(found.argmin())
-        name = " - ".join(shown(table.columns[i][at]) for i in keys)
-        raise table.source.error(
-            table.lines[at],
-            f"the graph has no {items.kind} {name}; correct it, {_SET_LABELS} or, {_BY_ORDER}",
-        )
+        cause = f"the graph has no {items.kind} {' - '.join(shown(table.columns[i][at]) for i in keys)}"
+        raise table.source.error(table.lines[at], f"{cause}; correct it, {_SET_LABELS} or, {_BY_ORDER}")
     _refuse_repeats(table, found, keys, f"remove one or, {_BY_ORDER}")
+    return found
+
+
+def _rows_by_label(table: ValueTable, items: _Items, keys: list[int]) -> np.ndarray:
+    """The row of each item."""
+    found = _named_items(table, items, keys)
     if len(found) < items.count:
         missing = np.setdiff1d(np.arange(items.count), found)
         raise table.source.error(

@@ -10,6 +10,7 @@ from typing import Any
 
 import numpy as np
 import scipy.sparse
+from numpy.lib import format as npy
 
 from rrjax._util import text
 from rrjax.errors import InputError
@@ -41,10 +42,8 @@ def _loading(source: Source) -> Iterator[None]:
 
 def _load_npy(source: Source, data: bytes) -> np.ndarray:
     file = io.BytesIO(data)
-    old = np.lib.format.read_magic(file) == (1, 0)
-    shape, _, dtype = (np.lib.format.read_array_header_1_0 if old else np.lib.format.read_array_header_2_0)(
-        file
-    )
+    read_header = npy.read_array_header_1_0 if npy.read_magic(file) == (1, 0) else npy.read_array_header_2_0
+    shape, _, dtype = read_header(file)
     if dtype.kind not in "biuf":
         raise source.error(
             None,
@@ -110,11 +109,8 @@ def read_array(source: Source, format: str | None) -> Listing:
     source.check_size(None, 0, len(array))
     ends = array[:, :2]
     whole = array.dtype.kind in "iu" or (array.dtype.kind == "f" and (ends == np.floor(ends)).all())
-    if (
-        array.shape[1] not in (2, 3)
-        or not whole
-        or (ends.size and max(-float(ends.min()), float(ends.max())) > 2**62)
-    ):
+    huge = ends.size and max(-float(ends.min()), float(ends.max())) > 2**62
+    if array.shape[1] not in (2, 3) or not whole or huge:
         raise source.error(
             None,
             f"an array of shape {shape} is neither a square matrix nor rows of two node numbers and a weight",

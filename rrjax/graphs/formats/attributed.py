@@ -249,9 +249,8 @@ def _pajek_edges(source: Source, title: Row, rows: list[Row], n: int, first_mode
         raise source.error(
             title.line, f"unknown section {shown(title.cells[0])}; use *Edges, *Arcs or *Matrix"
         )
-    skip = (
-        first_mode if len(rows) != n else 0
-    )  # a two-mode matrix has rows for one mode, columns for the other
+    # A two-mode matrix has rows for one mode, and columns for the other.
+    skip = first_mode if len(rows) != n else 0
     if kind == "*matrix":
         check_count(source, title.line, skip or n, len(rows), "rows")
     for i, row in enumerate(rows, 1):

@@ -1,6 +1,7 @@
 """Formats with a header that counts nodes and edges, then an edge a line: DIMACS, Gset, Matrix Market."""
 
 import itertools
+import re
 
 import numpy as np
 
@@ -11,6 +12,7 @@ from rrjax.graphs.formats.tables import Table
 
 # Comments, then the lines for node weights, descriptors and coordinates.
 _DIMACS_SKIPPED = ("c", "C", "#", "%", "n", "N", "d", "v", "x")
+_REAL_FIELDS = ("real", "double", "integer", "unsigned-integer", "pattern")  # of Matrix Market
 
 
 def counts(source: Source, line: int | None, texts: list[str], expected: str) -> list[int]:
@@ -58,7 +60,7 @@ def read_dimacs(source: Source) -> Listing:
         raise source.error(header and header.line, "expected the line 'p edge NODES EDGES' before any edge")
     n, m = counts(source, header.line, header.cells[2:4], "NODES EDGES")
     source.check_size(header.line, n, m)
-    first = next(splitter.after(header), None)
+    first = splitter.after(header)
     tag = first.cells[0].lower() if first and first.cells[0].lower() in ("e", "a") else ""
     width = 3 if first and len(first.cells) == 3 + len(tag) else 2
     listing = edge_rows(splitter, first, range(1, n + 1), width, tag)
@@ -94,7 +96,8 @@ def gset_edges(table: Table, n: int) -> Listing:
     """The rows below the first, as edges among n nodes."""
     first = table.head[1] if len(table.head) > 1 else None
     width = 3 if first and any(first.cells[2:]) else 2
-    return edge_rows(table.splitter, first, range(1, n + 1) if _from_one(table, width) else range(n), width)
+    from_zero = any("0" in block.column(0) + block.column(1) for block in table.splitter.blocks(first, width))
+    return edge_rows(table.splitter, first, range(n) if from_zero else range(1, n + 1), width)
 
 
 def has_edges(listing: Listing, m: int) -> bool:
@@ -105,25 +108,13 @@ def has_edges(listing: Listing, m: int) -> bool:
     return np.array_equal(np.sort(pairs @ [n, 1]), np.sort(pairs @ [1, n]))
 
 
-def _from_one(table: Table, width: int) -> bool:
-    blocks = table.splitter.blocks(table.head[1] if len(table.head) > 1 else None, width)
-    return not any("0" in block.column(0) or "0" in block.column(1) for block in blocks)
-
-
 def read_matrix_market(source: Source) -> Listing:
     """Matrix Market, with the entries in the order of the file. One that is 0 is no edge."""
     banner = source.text[:1000].lstrip().partition("\n")[0].lower().lstrip("%").split()
-    if (
-        len(banner) < 5
-        or banner[:2] != ["matrixmarket", "matrix"]
-        or banner[2] not in ("coordinate", "array")
-    ):
+    if len(banner) < 5 or not re.fullmatch("matrixmarket matrix (coordinate|array)", " ".join(banner[:3])):
         raise source.error(1, "expected a first line such as '%%MatrixMarket matrix coordinate real general'")
     layout, field, symmetry = banner[2:5]
-    if field not in ("real", "double", "integer", "unsigned-integer", "pattern") or symmetry not in (
-        "general",
-        "symmetric",
-    ):
+    if field not in _REAL_FIELDS or symmetry not in ("general", "symmetric"):
         raise source.error(
             1, f"a {shown([field, symmetry])} matrix is no graph; use a real, general or symmetric one"
         )
@@ -134,7 +125,7 @@ def read_matrix_market(source: Source) -> Listing:
     source.check_size(header.line, n, sum(entries))
     if n != columns:
         raise source.error(header.line, f"a matrix must be square, but this one is {n:,} × {columns:,}")
-    first, nodes = next(splitter.after(header), None), range(1, n + 1)
+    first, nodes = splitter.after(header), range(1, n + 1)
     if layout == "coordinate":
         listing = edge_rows(splitter, first, nodes, 2 if field == "pattern" else 3)
         check_count(source, header.line, entries[0], len(listing.pairs), "entries")
@@ -147,11 +138,7 @@ def read_matrix_market(source: Source) -> Listing:
         return Listing(listing.pairs[listing.weights != 0], nodes, listing.weights[listing.weights != 0])
     parts = [fields.reals(source, block.column(0), block.lines) for block in splitter.blocks(first, 1)]
     values = np.concatenate([np.zeros(0), *parts])
-    check_count(
-        source, header.line, n * n if symmetry == "general" else n * (n + 1) // 2, len(values), "entries"
-    )
-    at = np.flatnonzero(values)
-    column, row = (
-        np.divmod(at, max(n, 1)) if symmetry == "general" else (side[at] for side in np.triu_indices(n))
-    )
+    is_whole, at = symmetry == "general", np.flatnonzero(values)
+    check_count(source, header.line, n * n if is_whole else n * (n + 1) // 2, len(values), "entries")
+    column, row = np.divmod(at, max(n, 1)) if is_whole else (side[at] for side in np.triu_indices(n))
     return Listing(np.stack([row, column], axis=1), nodes, values[at])

@@ -4,67 +4,49 @@ import dataclasses
 import os
 import re
 from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 
-from rrjax._util import text
 from rrjax._util.checks import suggestion
-from rrjax._util.text import flag
+from rrjax._util.text import COMPRESSED_SUFFIXES, setting
 from rrjax.errors import InputError
 from rrjax.graphs.edge_lists import MAX_NODES
-from rrjax.graphs.formats import (
-    arrays,
-    attributed,
-    counted,
-    edge_table,
-    fields,
-    matrices,
-    neighbors,
-    tables,
-    triangles,
-)
+from rrjax.graphs.formats import arrays, attributed, counted, edge_table, fields, matrices, neighbors, tables
 from rrjax.graphs.formats.foreign import refuse_foreign
 from rrjax.graphs.formats.source import Listing, Source, shown
 from rrjax.graphs.formats.tables import Table
+from rrjax.graphs.formats.triangles import completed
 
-_READERS: dict[str, Callable[[Source], Listing]] = {
-    "dimacs": counted.read_dimacs,
-    "matrix-market": counted.read_matrix_market,
-    "metis": neighbors.read_metis,
-    "gal": neighbors.read_gal,
-    "adjlist": neighbors.read_adjacency_list,
-    "graph6": neighbors.read_graph6,
-    "graphml": attributed.read_graphml,
-    "gml": attributed.read_gml,
-    "pajek": attributed.read_pajek,
+
+class _Reader(NamedTuple):
+    read: Callable[[Source], Listing]
+    suffixes: tuple[str, ...]
+    signature: str = ""  # how the file begins or, with (?m), any line near its top
+
+
+# The formats that are neither tables nor arrays, in the order in which their signatures are tried.
+_READERS = {
+    "matrix-market": _Reader(counted.read_matrix_market, ("mtx", "mm"), r"(?i)\A\s*%+ ?MatrixMarket"),
+    "graphml": _Reader(attributed.read_graphml, ("graphml",), r"\A\s*<(\?xml|!--|!DOCTYPE|(\w+:)?graphml)"),
+    "graph6": _Reader(neighbors.read_graph6, ("g6", "s6"), r"\A\s*>>(graph|sparse)6<<"),
+    "dimacs": _Reader(
+        counted.read_dimacs, ("col", "clq", "dimacs"), r"(?im)^[ \t]*p[ \t]+[a-z]+([ \t]+\d+){2}"
+    ),
+    "pajek": _Reader(attributed.read_pajek, ("paj",), r"(?im)^[ \t]*\*vertices\b"),
+    "gml": _Reader(attributed.read_gml, ("gml",), r"(?im)^[ \t]*graph\s*\["),
+    "metis": _Reader(neighbors.read_metis, ("graph", "metis")),
+    "gal": _Reader(neighbors.read_gal, ("gal",)),
+    "adjlist": _Reader(neighbors.read_adjacency_list, ("adjlist",)),
 }
 FORMATS = ("edgelist", "matrix", "gset", *_READERS, "npy", "npz")
 
-_SUFFIXES = {
-    "dimacs": ("col", "clq", "dimacs"),
-    "matrix-market": ("mtx", "mm"),
-    "metis": ("graph", "metis"),
-    "gal": ("gal",),
-    "adjlist": ("adjlist",),
-    "graph6": ("g6", "s6"),
-    "graphml": ("graphml",),
-    "gml": ("gml",),
-    "pajek": ("paj",),
-}
+_BY_SUFFIX = {suffix: name for name, reader in _READERS.items() for suffix in reader.suffixes}
 _ALIASES = {
     **{name.replace("-", ""): name for name in FORMATS},
-    **{suffix: name for name, suffixes in _SUFFIXES.items() for suffix in suffixes},
+    **_BY_SUFFIX,
     **{"pace": "dimacs", "gr": "dimacs", "net": "pajek", "sparse6": "graph6"},
     **{"snap": "edgelist", "edges": "edgelist", "adjacency": "matrix", "adjacencylist": "adjlist"},
-}
-# What the first line that is no comment looks like or, with (?m), any line near the top.
-_SIGNATURES = {
-    "matrix-market": r"(?i)\s*%+ ?MatrixMarket",
-    "graphml": r"\s*<(\?xml|!--|!DOCTYPE|(\w+:)?graphml)",
-    "graph6": r"\s*>>(graph|sparse)6<<",
-    "dimacs": r"(?im)^[ \t]*p[ \t]+[a-z]+[ \t]+\d+[ \t]+\d+",
-    "pajek": r"(?im)^[ \t]*\*vertices\b",
-    "gml": r"(?im)^[ \t]*graph\s*\[",
 }
 
 
@@ -83,23 +65,21 @@ def parse(source: Source, format: str | None) -> tuple[str, Listing]:
     if (binary := arrays.array_format(source)) or format in ("npy", "npz"):
         return binary or "npy", arrays.read_array(source, format)
     stem, suffix = os.path.splitext(source.name.lower())
-    suffix = (os.path.splitext(stem)[1] if suffix in text.COMPRESSED_SUFFIXES else suffix)[1:]
+    suffix = (os.path.splitext(stem)[1] if suffix in COMPRESSED_SUFFIXES else suffix)[1:]
     if format is None:
         refuse_foreign(source, suffix)
-        format = _signature(source)
+        top = source.text[: 2**18]
+        format = next((n for n, r in _READERS.items() if r.signature and re.search(r.signature, top)), None)
     if format in _READERS:
-        return format, _READERS[format](source)
+        return format, _READERS[format].read(source)
     if format is None:
-        for name, suffixes in _SUFFIXES.items():
-            if suffix in suffixes:
-                try:
-                    return name, _READERS[name](source)
-                except InputError as error:
-                    if "(--" in str(error):
-                        raise
-                    raise InputError(
-                        f"{error} (read as {name}; if it is not, set format (--format))"
-                    ) from None
+        if name := _BY_SUFFIX.get(suffix):
+            try:
+                return name, _READERS[name].read(source)
+            except InputError as error:
+                if "(--" in str(error):
+                    raise
+                raise InputError(f"{error} (read as {name}; if it is not, set format (--format))") from None
         if neighbors.is_adjacency_list(source):
             return "adjlist", neighbors.read_adjacency_list(source)
         if suffix not in ("csv", "tsv") and (found := _by_trial(source)):
@@ -108,42 +88,36 @@ def parse(source: Source, format: str | None) -> tuple[str, Listing]:
     return _parse_table(tables.find_table(source), format)
 
 
-def _signature(source: Source) -> str | None:
-    top = source.text[: 2**18]
-    for name, pattern in _SIGNATURES.items():
-        if (re.search if "m)" in pattern[:5] else re.match)(pattern, top):
-            return name
-    return None
-
-
 def _by_trial(source: Source) -> tuple[str, Listing] | None:
     """METIS, GAL and graph6 have no signature, but so many checks that no other file passes them."""
+    if source.options.header is not None or source.options.columns is not None:
+        return None
     first = next((line.split() for _, line in source.lines() if line), [""])
-    trials = []
-    if source.options.header is None and source.options.columns is None:
-        if len(first) == 1 and re.fullmatch(r":?[?-~]+", first[0]) and source.text.count(" ") == 0:
-            trials = ["graph6"] if re.fullmatch(r"[:?-~\n]*", source.text) else []
-        elif all(map(fields.is_count, first)) and 2 <= len(first) <= 4:
-            trials = ["metis"] if 0 < int(first[0]) <= 2 * source.text.count("\n") and int(first[1]) else []
-        elif fields.is_count(first[0]) and (len(first) == 1 or (first[0] == "0" and len(first) > 3)):
-            trials = ["gal"]
-    for name in trials:
-        try:
-            return name, _READERS[name](source)
-        except InputError as error:
-            if "(--index)" in str(error) and not source.text.replace("\n", "").isalpha():
-                raise
-    return None
+    if len(first) == 1 and re.fullmatch(r":?[?-~]+", first[0]):
+        name, may_be = "graph6", bool(re.fullmatch(r"[:?-~\n]*", source.text))
+    elif all(map(fields.is_count, first)) and 2 <= len(first) <= 4:
+        name, may_be = "metis", 0 < int(first[0]) <= 2 * source.text.count("\n") and int(first[1]) > 0
+    else:
+        name, may_be = (
+            "gal",
+            fields.is_count(first[0]) and (len(first) == 1 or (first[0] == "0" and len(first) > 3)),
+        )
+    try:
+        return (name, _READERS[name].read(source)) if may_be else None
+    except InputError as error:
+        if "(--index)" in str(error) and not source.text.replace("\n", "").isalpha():
+            raise
+        return None
 
 
 def _parse_table(table: Table, format: str | None) -> tuple[str, Listing]:
     source, options = table.source, table.source.options
     listed = format == "edgelist" or any(o is not None for o in (options.columns, options.weight))
-    table = table if listed or format == "gset" else triangles.completed(table)
-    top = [cell for cell in table.head[0].cells if cell] if table.head else []
-    counts = [int(cell) for cell in top] if all(map(fields.is_count, top)) else []
     if format == "gset":
         return "gset", counted.read_gset(table)
+    table = table if listed else completed(table)
+    top = [cell for cell in table.head[0].cells if cell] if table.head else []
+    counts = [int(cell) for cell in top] if all(map(fields.is_count, top)) else []
     declared = None
     if len(counts) == 1 and options.header is not False and table.head[1:] and any(table.head[1].cells[1:]):
         source.check_size(table.head[0].line, declared := counts[0])
@@ -192,6 +166,4 @@ def _counted_edges(table: Table, n: int, m: int) -> Listing | None:
         if source.options.header:
             source.warn(first.line, f"{shown(first.cells)} {doubt}")
             return listing
-    raise source.error(
-        first.line, f"{shown(first.cells)} {doubt}; set header ({flag('header')}) to true or false"
-    )
+    raise source.error(first.line, f"{shown(first.cells)} {doubt}; set {setting('header')} to true or false")

@@ -3,11 +3,11 @@
 import dataclasses
 import re
 import unicodedata
-from collections.abc import Hashable, Iterator, Sequence
+from collections.abc import Callable, Hashable, Iterator, Sequence
 
 import numpy as np
 
-from rrjax._util.text import flag
+from rrjax._util.text import setting
 from rrjax.graphs.formats import fields, tables
 from rrjax.graphs.formats.attributed import no_attribute
 from rrjax.graphs.formats.numbering import Names, numbered, plain_integers
@@ -34,6 +34,20 @@ class _Layout:
         for block in self.table.splitter.blocks(self.first, self.width, max(self.used) + 1):
             self.table.source.check_size(block.lines[-1], 0, count := count + len(block.lines))
             yield block
+
+    def edges(self, number: Callable[[list[str], list[str]], np.ndarray | None]) -> Listing | None:
+        """The weights, and what `number` makes of the columns of the ends, unless it gives up. No labels."""
+        splitter, (one, other, *weight) = self.table.splitter, self.used
+        pairs, weights = [np.zeros((0, 2), np.int32)], [np.zeros(0)]
+        for block in self.blocks():
+            if (ends := number(block.column(one), block.column(other))) is None:
+                return None
+            pairs.append(ends)
+            for i in weight:
+                weights.append(
+                    fields.reals(splitter.source, block.column(i), block.lines, splitter.delimiter)
+                )
+        return Listing(np.concatenate(pairs), (), np.concatenate(weights) if weight else None)
 
     def line_of(self, edge: int) -> int:
         for block in self.blocks():
@@ -115,7 +129,7 @@ def _has_header(table: Table) -> bool:
         table.source.warn(
             table.head[0].line,
             "'0 1 2' is read as an edge, but may number the columns;"
-            f" set header ({flag('header')}) to true or false",
+            f" set {setting('header')} to true or false",
         )
     numeric = [i for i in range(len(first)) if body and _is_numeric(body, i)]
     if any(fields.is_number(cell) for cell in first):
@@ -129,9 +143,7 @@ def _has_header(table: Table) -> bool:
 
 def _is_numeric(rows: Sequence[Row], column: int) -> bool:
     """Whether most of the rows have a number there."""
-    return 2 * sum(column < len(row.cells) and fields.is_number(row.cells[column]) for row in rows) > len(
-        rows
-    )
+    return 2 * sum(fields.is_number(row.cell(column)) for row in rows) > len(rows)
 
 
 def _confirm_header(table: Table, layout: _Layout, listing: Listing, header: bool) -> None:
@@ -147,8 +159,7 @@ def _confirm_header(table: Table, layout: _Layout, listing: Listing, header: boo
     if doubt:
         raise table.source.error(
             first.line,
-            f"{shown(first.cells)} could be a header or an edge;"
-            f" set header ({flag('header')}) to true or false",
+            f"{shown(first.cells)} could be a header or an edge; set {setting('header')} to true or false",
         )
     if table.titled and not header:
         tables.warn_of_title(table)
@@ -156,41 +167,29 @@ def _confirm_header(table: Table, layout: _Layout, listing: Listing, header: boo
 
 def _used_columns(table: Table, names: list[str] | None, body: list[Row], width: int) -> list[int]:
     source, options = table.source, table.source.options
-    weight = [] if options.weight is None else [tables.find_column(source, options.weight, names, width)]
+    weight = tables.find_columns(source, options.weight, names, width)
     if options.columns is not None:
         wanted = options.columns.split(",") if isinstance(options.columns, str) else options.columns
-        given = [
-            tables.find_column(source, column, names, width) for column in np.array(wanted, object).ravel()
-        ]
+        given = tables.find_columns(source, wanted, names, width)
         if len(given) not in (2, 3) or len(set(given + weight)) != max(len(given), 2 + len(weight)):
             raise source.error(None, f"columns is {options.columns!r}; {_SET_COLUMNS}")
         return given[:2] + (weight or given[2:])
 
-    free = [
-        i
-        for i in range(width)
-        if i not in weight and any(row.cells[i : i + 1] > [""] for row in body or table.head)
-    ]
-    ends = tables.end_columns(names or ())
-    free = sorted(
-        free, key=lambda i: not (names and len(free) > 2 and tables.plain_name(names[i]) in _ROW_NAMES)
-    )
+    free = [i for i in range(width) if i not in weight and any(row.cell(i) for row in body or table.head)]
+    ends, plain = tables.end_columns(names or ()), [tables.plain_name(name) for name in names or ()]
+    if names and len(free) > 2:
+        free.sort(key=lambda i: plain[i] not in _ROW_NAMES)
     if len(free) > 2 and free[0] not in (ends or ()) and _numbers_the_rows(table, names, body, free):
         source.notes.append(f"column {free[0]} numbers the rows")
         free = free[1:]
     free.sort()
     if names:
         free = [i for i in free if not tables.is_row_number(names[i]) and i not in (ends or ())]
-        plain = {tables.plain_name(names[i]): i for i in reversed(free)}
-        weight = weight or [plain[name] for name in _WEIGHT_NAMES if name in plain][:1]
-        free = [
-            i for i in free if i not in weight and tables.plain_name(names[i]) not in ("id", "edge", "edgeid")
-        ]
+        weight = weight or [i for name in _WEIGHT_NAMES for i in free if plain[i] == name][:1]
+        free = [i for i in free if i not in weight and plain[i] not in ("id", "edge", "edgeid")]
     numeric = [i for i in free if _is_numeric(body, i)]
     if ends is not None:
-        flags = [
-            i for i in free if {"".join(row.cells[i : i + 1]).lower() for row in body} == {"true", "false"}
-        ]
+        flags = [i for i in free if {row.cell(i).lower() for row in body} == {"true", "false"}]
         if names and flags == free and len(flags) == 1 and not weight:
             source.warn(None, f"rows whose {shown(names[flags[0]])} is false are edges too; {REMOVE_ROWS}")
         return [*ends, *(weight or (numeric if len(numeric) == 1 else []))]
@@ -207,7 +206,7 @@ def _used_columns(table: Table, names: list[str] | None, body: list[Row], width:
         raise source.error(
             first.line,
             f"expected the two ends of an edge, found {shown(first.cells)};"
-            f" check the file, or set its format (--format) or delimiter ({flag('delimiter')})",
+            f" check the file, or set its format (--format) or {setting('delimiter')}",
         )
     raise source.error(
         first.line,
@@ -242,42 +241,25 @@ def _numbers_the_rows(table: Table, names: list[str] | None, body: list[Row], fr
     return False
 
 
-def _weights(layout: _Layout, block: Block) -> np.ndarray:
-    if len(layout.used) < 3:
-        return np.zeros(0)
-    splitter = layout.table.splitter
-    return fields.reals(splitter.source, block.column(layout.used[2]), block.lines, splitter.delimiter)
-
-
 def _read_integers(layout: _Layout, declared: int | None) -> Listing | None:
     """The edges, if every id is a plain integer."""
-    ids, weights = [np.zeros((0, 2), np.int64)], [np.zeros(0)]
-    for block in layout.blocks():
-        both = plain_integers(block.column(layout.used[0]) + block.column(layout.used[1]))
-        if both is None:
-            return None
-        ids.append(both.reshape(2, -1).T)
-        weights.append(_weights(layout, block))
-    joined = np.concatenate(ids)
-    del ids
-    pairs, labels = numbered(layout.table.source, joined, declared)
-    return Listing(pairs.astype(np.int32), labels, np.concatenate(weights) if len(layout.used) > 2 else None)
+    if (ids := layout.edges(plain_integers)) is None:
+        return None
+    pairs, labels = numbered(layout.table.source, ids.pairs, declared)
+    return Listing(pairs.astype(np.int32), labels, ids.weights)
 
 
 def _read_names(layout: _Layout, declared: int | None) -> Listing:
     source, names = layout.table.source, Names()
-    parts, weights = [], []
-    for block in layout.blocks():
-        parts.append(names.pairs(block.column(layout.used[0]), block.column(layout.used[1])))
-        weights.append(_weights(layout, block))
-    pairs, texts = np.concatenate(parts), list(names.index)
+    found = layout.edges(names.pairs)
+    assert found is not None
+    pairs, values, texts = found.pairs, found.weights, list(names.index)
 
     def line_of(name: str) -> int:
         return layout.line_of(int((pairs == names.index[name]).any(axis=1).argmax()))
 
     if "" in names.index:
         raise source.error(line_of(""), "an end of the edge is empty; fill it in or remove the row")
-    values = np.concatenate(weights) if len(layout.used) > 2 else None
     for name in _MISSING:
         if name not in names.index or f'"{name}"' in source.text:
             continue
@@ -290,10 +272,7 @@ def _read_names(layout: _Layout, declared: int | None) -> Listing:
             )
             del texts[gone]
             return Listing((pairs - (pairs > gone))[keep], texts, None if values is None else values[keep])
-        if (
-            not all(map(fields.is_number, (other for other in texts if other != name)))
-            or source.options.columns
-        ):
+        if source.options.columns or not all(fields.is_number(other) for other in texts if other != name):
             source.warn(
                 line_of(name),
                 f"{shown(name)} is read as a node; remove the row if it marks a missing end, or quote it",

@@ -5,7 +5,7 @@ from collections.abc import Hashable, Sequence
 
 import numpy as np
 
-from rrjax._util.text import flag
+from rrjax._util.text import setting
 from rrjax.graphs.formats.source import Source, shown
 
 _NUMBER = re.compile(
@@ -98,7 +98,7 @@ def reals(
         plain = joined.replace("−", "-").split("\0")
         if group in joined:
             plain = [cell.replace(group, "" if _GROUPED[group].fullmatch(cell) else "?") for cell in plain]
-            hint = hint or f"; the decimal mark ({flag('decimal')}) is taken to be {mark!r}"
+            hint = hint or f"; {setting('decimal')} is taken to be {mark!r}"
         plain = [cell.replace(",", ".") for cell in plain]
     try:
         values = np.array(plain, dtype=np.float64)
@@ -130,7 +130,7 @@ def _check_points(source: Source, cells: Sequence[str], lines: Sequence[int], de
         raise source.error(
             lines[at],
             f"the point in {shown(cells[at])} could mark decimals or thousands;"
-            f" set decimal ({flag('decimal')}) to '.' or ','",
+            f" set {setting('decimal')} to '.' or ','",
         )
 
 
@@ -151,5 +151,5 @@ def _decimal_mark(source: Source, cells: Sequence[str], lines: Sequence[int], de
     raise source.error(
         lines[doubtful],
         f"the comma in {shown(cells[doubtful])} could mark decimals or thousands;"
-        f" set decimal ({flag('decimal')}) to ',' or '.'",
+        f" set {setting('decimal')} to ',' or '.'",
     )

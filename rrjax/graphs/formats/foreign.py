@@ -6,6 +6,7 @@ from typing import NamedTuple
 from rrjax.graphs.formats.source import Source
 
 _CONVERT = "save it as an edge list or GraphML"
+_PAIRS = "list the pairs that interact as edges"
 _WHOLE = "give it to the ising model as qubo (--qubo), which reads its entries 'i i' too"
 _QUBO = r"p +qubo +\w"
 
@@ -21,10 +22,8 @@ _FORMATS = (
     _Format(
         "a UAI model", r"(?i:MARKOV|BAYES)\s+\d+\s", ("uai",), "use rrjax.read_uai or the spin-system model"
     ),
-    _Format(
-        "a CNF formula", r"p +(w?cnf|sat\w*) +\d", ("cnf", "wcnf"), "list the pairs that interact as edges"
-    ),
-    _Format("a hypergraph", r"p +(hs|htd) +\d", ("hgr",), "list the pairs that interact as edges"),
+    _Format("a CNF formula", r"p +(w?cnf|sat\w*) +\d", ("cnf", "wcnf"), _PAIRS),
+    _Format("a hypergraph", r"p +(hs|htd) +\d", ("hgr",), _PAIRS),
     _Format("a QUBO", _QUBO, (), _WHOLE),
     _Format("JSON", r'(\[\s*)?(\{\s*"[^"\n]*"\s*:|\[\s*\[)'),
     _Format("Graphviz DOT", r'(?i:(strict\s+)?(di)?graph)(\s+(\w+|"[^"\n]*"))?\s*\{'),

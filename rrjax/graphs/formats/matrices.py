@@ -1,14 +1,14 @@
 """Adjacency and weight matrices as text tables, with or without labels."""
 
 import dataclasses
+import itertools
 import re
 from collections.abc import Sequence
 
 import numpy as np
 
-from rrjax._util.text import flag
+from rrjax._util.text import setting
 from rrjax.graphs.formats import fields, tables
-from rrjax.graphs.formats.rows import Row
 from rrjax.graphs.formats.source import Listing, Source, shown
 from rrjax.graphs.formats.tables import Table
 
@@ -59,7 +59,7 @@ def _has_numbers_for_labels(table: Table, top: list[str], side: list[str], left:
             table.head[0].line,
             f"the first row and column are read as {'labels' if unlike else 'entries'}, but could be"
             f" {'entries' if unlike else 'labels'}; to settle it,"
-            f" set header ({flag('header')}) to true or false",
+            f" set {setting('header')} to true or false",
         )
     return unlike
 
@@ -69,10 +69,8 @@ def find_frame(table: Table) -> Frame | None:
     head, header = table.head, table.source.options.header
     if not head:
         return None
-    used = [i for i in range(len(head[0].cells)) if any(row.cells[i : i + 1] > [""] for row in head)]
-    height = sum(
-        1 for _ in zip(range(len(head[0].cells) + 2), table.splitter.rows(head[0].start), strict=False)
-    )
+    used = [i for i in range(len(head[0].cells)) if any(row.cell(i) for row in head)]
+    height = sum(1 for _ in itertools.islice(table.splitter.rows(head[0].start), len(head[0].cells) + 2))
     # First without the empty columns at either side, which a spreadsheet may add; then with them.
     for left, right in ((used[0], used[-1] + 1), (0, len(head[0].cells))):
         top, side = head[0].cells[left:right], [row.cells[left] for row in head if left < len(row.cells)]
@@ -118,23 +116,17 @@ def is_matrix(table: Table, frame: Frame) -> bool:
         return False
     if frame.size == 1 or not all(fields.is_number(cell) for row in entries for cell in row[:2]):
         return entries == [["0"]] or (frame.size > 1 and all(map(all, entries)))
-    values = _entries(
-        table, [cell for row in entries for cell in row], [r.line for r in body for _ in entries]
-    )
-    values = values.reshape(frame.size, frame.size)
-    if names and not (_is_symmetric(values) and not values.diagonal().any()):
+    cells, lines = [cell for row in entries for cell in row], [row.line for row in body for _ in entries]
+    values = _entries(table, cells, lines).reshape(frame.size, frame.size)
+    if names and not (np.array_equal(values, values.T) and not values.diagonal().any()):
         return bool((values[:, :2] % 1).any())
     return is_small_matrix(source, values)
-
-
-def _is_symmetric(values: np.ndarray) -> bool:
-    return bool((values == values.T).all())
 
 
 def is_small_matrix(source: Source, values: np.ndarray) -> bool:
     """Tells a 2 × 2 or 3 × 3 matrix from two or three edges, and speaks up unless only one can be meant."""
     size, ends = len(values), values[:, :2]
-    hollow, symmetric = not values.diagonal().any(), _is_symmetric(values)
+    hollow, symmetric = not values.diagonal().any(), np.array_equal(values, values.T)
     if (ends != np.floor(ends)).any() or ((ends < 0).any() and (hollow or (symmetric and size == 3))):
         return True
     simple = len({frozenset(pair) for pair in ends.tolist() if pair[0] != pair[1]}) == size
@@ -166,12 +158,10 @@ def read_matrix(table: Table, frame: Frame | None) -> Listing:
     row_names: list[str] = []
     places, values = [np.zeros((0, 2), np.int32)], [np.zeros(0)]
     missing: list[tuple[int, str, int, int]] = []
-    done, count, only_truth = 0, 0, True
-    for block in table.splitter.blocks(body[0] if body else None, frame.left + frame.size):
+    done, count, only_truth, right = 0, 0, True, frame.left + frame.size
+    for block in table.splitter.blocks(body[0] if body else None, right):
         row_names += block.column(frame.left - 1) if frame.has_row_names else []
-        grid = np.array(block.cells, object).reshape(-1, block.stride)[
-            :, frame.left : frame.left + frame.size
-        ]
+        grid = np.array(block.cells, object).reshape(-1, block.stride)[:, frame.left : right]
         row, column = np.nonzero((grid != "0") & (grid != "0.0") & (grid != ""))
         texts, lines = grid[row, column].tolist(), np.asarray(block.lines)[row].tolist()
         found = _entries(table, texts, lines)
@@ -205,11 +195,8 @@ def _labels(table: Table, frame: Frame, row_names: list[str]) -> list[str]:
         source.notes.append(f"the {' and '.join(where)} are labelled")
     elif (names := table.commented_names()) and len(set(names) - {""}) == frame.size > 1:
         prose = table.splitter.delimiter is None and any(map(_PROSE.fullmatch, names))
-        if (
-            not prose
-            and source.options.header is not False
-            and not any(fields.is_number(n) and fields.whole(n) is None for n in names)
-        ):
+        fractions = any(fields.is_number(name) and fields.whole(name) is None for name in names)
+        if not (prose or fractions or source.options.header is False):
             source.notes.append("the comment above the matrix names the nodes")
             labels = names
     if "" in labels or len(set(labels)) < len(labels):
@@ -230,10 +217,9 @@ def _labels(table: Table, frame: Frame, row_names: list[str]) -> list[str]:
 
 
 def _not_square(table: Table) -> Exception:
-    rows: list[Row] = list(table.splitter.rows(table.head[0].start, table.head[0].line)) if table.head else []
+    rows = list(table.splitter.rows(table.head[0].start, table.head[0].line)) if table.head else []
     width = len(rows[0].cells) if rows else 0
-    odd = next((row for row in rows if len(row.cells) != width), None)
-    if odd is not None:
+    if odd := next((row for row in rows if len(row.cells) != width), None):
         return table.source.error(
             odd.line, f"expected {width} values, found {len(odd.cells)}; correct the row"
         )

@@ -21,6 +21,11 @@ def _header(source: Source, lines: Iterator[tuple[int, str]]) -> tuple[int, list
     raise source.error(None, "the file is empty; check that it is the right one")
 
 
+def _pairs(degrees: list[int], far: np.ndarray) -> np.ndarray:
+    """The edges, from the neighbours of one node after another."""
+    return np.stack([np.repeat(np.arange(len(degrees), dtype=np.int32), degrees), far], axis=1)
+
+
 def read_metis(source: Source) -> Listing:
     """ "n m [fmt [ncon]]", then a line for each node. A blank one is a node without neighbours."""
     lines = source.lines()
@@ -54,19 +59,15 @@ def read_metis(source: Source) -> Listing:
         far.append(fields.indices(source, texts[::step], where, nodes))
         if step == 2:
             weights.append(fields.reals(source, texts[1::2], where))
-    pairs = np.stack(
-        [np.repeat(np.arange(len(degrees), dtype=np.int32), degrees), np.concatenate(far)], axis=1
-    )
+    pairs = _pairs(degrees, np.concatenate(far))
     loops = np.count_nonzero(pairs[:, 0] == pairs[:, 1])
     if len(pairs) not in (2 * m, 2 * m - loops, 2 * m + loops):
         # Editors strip the blank lines of the last nodes, so a short file is an error only here.
         check_count(source, top, n, len(degrees), "nodes")
         check_count(source, top, 2 * m, len(pairs), f"neighbours ({m:,} edges)")
     forward, backward = (pairs.astype(np.int64) @ scale for scale in ([n, 1], [1, n]))
-    if (
-        not np.array_equal(np.sort(forward), np.sort(backward))
-        and (lone := ~np.isin(forward, backward)).any()
-    ):
+    is_mutual = np.array_equal(np.sort(forward), np.sort(backward))
+    if not is_mutual and (lone := ~np.isin(forward, backward)).any():
         u, v = pairs[lone.argmax()]
         raise source.error(
             node_lines[u],
@@ -96,18 +97,14 @@ def read_gal(source: Source) -> Listing:
         index[row[0]] = len(index)
         degrees.append(int(row[1]))
         number, line = next(lines, (number, "")) if degrees[-1] else (number, "")
-        if len(line.split()) != degrees[-1]:
+        if (found := len(line.split())) != degrees[-1]:
             raise source.error(
-                number,
-                f"expected {degrees[-1]:,} neighbours of node {shown(row[0])}, found {len(line.split())}",
+                number, f"expected {degrees[-1]:,} neighbours of node {shown(row[0])}, found {found}"
             )
         far += line.split()
         where += [number] * degrees[-1]
     check_count(source, top, n, len(index), "nodes")
-    pairs = np.stack(
-        [np.repeat(np.arange(n), np.array(degrees, int)), look_up(source, index, far, where)], axis=1
-    )
-    return Listing(pairs, fields.typed_labels(list(index)))
+    return Listing(_pairs(degrees, look_up(source, index, far, where)), fields.typed_labels(list(index)))
 
 
 def is_adjacency_list(source: Source) -> bool:

@@ -13,14 +13,15 @@ _GUESSES_PER_NAME = 8
 _SMALL = 100  # ids below this count from 0 or 1, however few of them occur
 
 
-def plain_integers(cells: list[str]) -> np.ndarray | None:
-    """The cells as int64 if each is an integer written in the shortest way, so not "007" or "+7"."""
+def plain_integers(sources: list[str], targets: list[str]) -> np.ndarray | None:
+    """`[m, 2]` int64 if each cell is an integer written in the shortest way, so not "007" or "+7"."""
+    cells = sources + targets
     try:
         ids = np.array(cells, dtype=np.int64)
     except (ValueError, OverflowError):
         return None
     characters = len(ids) + np.searchsorted(_POWERS, np.abs(ids), side="right").sum() + (ids < 0).sum()
-    return ids if characters == len("".join(cells)) else None
+    return ids.reshape(2, -1).T if characters == len("".join(cells)) else None
 
 
 class Names:

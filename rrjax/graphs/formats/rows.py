@@ -22,6 +22,10 @@ class Row(NamedTuple):
     start: int  # where in the text the row begins
     end: int  # and where the next one does
 
+    def cell(self, index: int) -> str:
+        """Empty past the end of the row."""
+        return self.cells[index] if index < len(self.cells) else ""
+
 
 class Block(NamedTuple):
     """Consecutive rows, as one flat list of cells with `stride` of them to a row."""
@@ -80,8 +84,8 @@ class Splitter:
             return None
         return None if cells[-1].endswith("\n") else [cell.strip() for cell in cells]
 
-    def after(self, row: Row) -> Iterator[Row]:
-        return self.rows(row.end, row.line + self.source.text.count("\n", row.start, row.end))
+    def after(self, row: Row) -> Row | None:
+        return next(self.rows(row.end, row.line + self.source.text.count("\n", row.start, row.end)), None)
 
     def blocks(self, first: Row | None, width: int, least: int | None = None) -> Iterator[Block]:
         """All rows from `first` on. Each has `width` cells, of which those after `least` may be missing."""
@@ -90,7 +94,7 @@ class Splitter:
         while start < len(text):
             stop = text.find("\n", start + BLOCK_SIZE) + 1 or len(text)
             block = self._plain_block(text[start:stop], line, width)
-            if block is None:
+            if block is None or not all(block.column(0)):  # the second may have blank rows
                 rows = list(self.rows(start, line, stop))
                 cells = [cell for row in rows for cell in self._fitted(row, width, least or width)]
                 block = Block(cells, width, [row.line for row in rows])
@@ -119,11 +123,8 @@ class Splitter:
         if '"' in chunk:
             parts = chunk.split('"')
             inside, opened = "".join(parts[1::2]), (f"\n{chunk}").count('\n"') + chunk.count(f'{mark}"')
-            if (
-                len(parts) != 2 * opened + 1
-                or any(c in inside for c in (mark, "\n", "\\"))
-                or "" in parts[1:]
-            ):
+            encloses = any(c in inside for c in (mark, "\n", "\\"))
+            if encloses or len(parts) != 2 * opened + 1 or "" in parts[1:]:
                 return self._quoted_block(chunk, line, width)
             chunk = "".join(parts)
         # Each line end becomes a cell of its own, and so shows whether every row has the same width.
@@ -137,8 +138,7 @@ class Splitter:
                 cells = [cell.strip() for cell in cells]
         if len(cells) != count * (width + 1) or cells[width :: width + 1].count("\0") != count:
             return None
-        block = Block(cells, width + 1, range(line, line + count))
-        return block if all(block.column(0)) else None
+        return Block(cells, width + 1, range(line, line + count))
 
     def _quoted_block(self, chunk: str, line: int, width: int) -> Block | None:
         """The same where the quotation marks matter, as around a label that holds the delimiter."""
@@ -151,8 +151,7 @@ class Splitter:
             return None
         if len(rows) != len(lines) or set(map(len, rows)) != {width}:
             return None
-        block = Block([cell.strip() for row in rows for cell in row], width, range(line, line + len(rows)))
-        return block if all(block.column(0)) else None
+        return Block([cell.strip() for row in rows for cell in row], width, range(line, line + len(rows)))
 
     def _has_comment(self, chunk: str) -> bool:
         """Whether a line may be a comment or end in one. The marks inside an address are neither."""

@@ -15,6 +15,8 @@ from rrjax.graphs.formats.fields import is_count, is_number, is_serial, whole
 from rrjax.graphs.formats.rows import FAILED_FORMULAS, Row, Splitter
 from rrjax.graphs.formats.source import Source, shown
 
+Column = str | int | Sequence[str | int] | None
+
 SAMPLE_SIZE = 60  # rows from which the layout is judged
 
 _MAX_TITLE = 10  # rows
@@ -27,6 +29,8 @@ _END_NAMES = (
 _END_PATTERNS = [
     re.compile(rf"(node|vertex|id)?({names})(node|vertex)?(id|name|label|index)?") for names in _END_NAMES
 ]
+_FIRST_OF_TWO = re.compile("(node|vertex|site|id|spin|name|gene|protein)([1aiu])")
+_SECONDS = {"1": "2", "a": "b", "i": "j", "u": "v"}
 
 
 @dataclasses.dataclass(frozen=True)
@@ -133,8 +137,10 @@ def _count_titles(source: Source, rows: list[Row]) -> int:
     for at, row in enumerate(rows[:_MAX_TITLE]):
         ends = end_columns(row.cells)
         named = ends is not None and (at == 0 or len(row.cells[ends[0]]) > 2 or is_number(rows[-1].cells[0]))
-        if named and abs(len(row.cells) - length) <= 1 and not any(_is_numeric(above) for above in rows[:at]):
+        if named and abs(len(row.cells) - length) <= 1:
             return at
+        if is_number(row.cell(0)) and is_number(row.cell(1)):
+            break
     count = 0
     while count < free and not _is_short_header(source, rows[count:]):
         cells = rows[count].cells
@@ -156,10 +162,6 @@ def _count_titles(source: Source, rows: list[Row]) -> int:
     return count
 
 
-def _is_numeric(row: Row) -> bool:
-    return len(row.cells) > 1 and all(map(is_number, row.cells[:2]))
-
-
 def _is_short_header(source: Source, rows: list[Row]) -> bool:
     """Whether the first row lacks a cell above the row names, as R's `write.table` leaves it."""
     if len(rows) < 2 or any(len(row.cells) != len(rows[0].cells) + 1 for row in rows[1:3]):
@@ -177,7 +179,7 @@ def _is_short_header(source: Source, rows: list[Row]) -> bool:
     )
 
 
-def _is_named(columns: str | Sequence[str | int] | None) -> bool:
+def _is_named(columns: Column) -> bool:
     """Whether the user picks columns by name, and so relies on the header."""
     wanted = columns.split(",") if isinstance(columns, str) else np.array(columns, object).ravel()
     return any(isinstance(name, str) and not is_count(name.strip()) for name in wanted)
@@ -233,14 +235,8 @@ def end_columns(names: Sequence[str]) -> tuple[int, int] | None:
         second = min(found[1], key=lambda i: (weak[i], names[i].isupper() != names[first].isupper()))
         return first, second
     for i, name in enumerate(plain):
-        for one, two in ("12", "ab", "ij", "uv"):
-            stem = name.removesuffix(one)
-            if (
-                stem != name
-                and re.fullmatch("node|vertex|site|id|spin|name|gene|protein", stem)
-                and stem + two in plain
-            ):
-                return i, plain.index(stem + two)
+        if (one := _FIRST_OF_TWO.fullmatch(name)) and (two := one[1] + _SECONDS[one[2]]) in plain:
+            return i, plain.index(two)
     return None
 
 
@@ -257,16 +253,17 @@ def is_id(name: str) -> bool:
 def is_default_header(head: Sequence[Row]) -> bool:
     """Whether the first row is the 0, 1, 2 that pandas writes for unnamed columns, above names."""
     first, side = head[0].cells[: _filled(head[0].cells)], [row.cells[0] for row in head[1:]]
-    return (
-        len(first) > 1
-        and whole(first[0]) == 0
-        and is_serial(first)
-        and bool(side)
-        and not any(map(is_number, side))
-    )
+    counts_up = len(first) > 1 and whole(first[0]) == 0 and is_serial(first)
+    return counts_up and bool(side) and not any(map(is_number, side))
 
 
-def find_column(source: Source, wanted: str | int, names: Sequence[str] | None, width: int) -> int:
+def find_columns(source: Source, wanted: Column, names: Sequence[str] | None, width: int) -> list[int]:
+    """The positions of the columns that the user asks for, if any."""
+    several = np.array([] if wanted is None else wanted, object).ravel()
+    return [_find_column(source, one, names, width) for one in several]
+
+
+def _find_column(source: Source, wanted: str | int, names: Sequence[str] | None, width: int) -> int:
     """The column that the user asks for by name, in any case, or by position from 0."""
     if isinstance(wanted, str) and names:
         for spelling in (str.strip, plain_name):

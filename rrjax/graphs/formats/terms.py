@@ -1,6 +1,6 @@
 """Files that hold all the terms of a quadratic form: a matrix with its diagonal, or rows "i j value"."""
 
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
@@ -12,24 +12,18 @@ from rrjax.graphs.formats.source import Listing, Options, Source
 _FORMATS = ("matrix", "edgelist", "gset", "matrix-market", "npy", "npz")
 
 
-class Terms(NamedTuple):
-    """The entries of a matrix, those on the diagonal included.
+def read_terms(
+    path: FilePath, *, added: bool, format: str | None = None, **options: Any
+) -> tuple[Listing, str | None]:
+    """A matrix's entries, with its diagonal, and whether the file says that its variables are BINARY or SPIN.
 
-    Attributes:
-        declared: What the file says that it is an energy of: "BINARY" or "SPIN" variables.
+    With `added`, the caller adds the entries (i, j) and (j, i). The options are those of `read`.
     """
-
-    listing: Listing
-    declared: str | None
-
-
-def read_terms(path: FilePath, *, added: bool, format: str | None = None, **options: Any) -> Terms:
-    """With `added`, the caller adds the entries (i, j) and (j, i). The options are those of `read`."""
     source, format = Source(path, Options(**options)), detection.named_format(format)
     source.needs_diagonal = True
     declared = None if arrays.array_format(source) else foreign.vartype(source)
     if declared and foreign.is_qubo(source):
-        return Terms(_read_qbsolv(source), declared)
+        return _read_qbsolv(source), declared
     format, listing = detection.parse(source, format or (declared and "edgelist"))
     if format not in _FORMATS:
         raise source.error(None, f"the format {format} has no diagonal; give a matrix, or rows 'i j value'")
@@ -40,10 +34,8 @@ def read_terms(path: FilePath, *, added: bool, format: str | None = None, **opti
         )
     weights, apart = np.ones(len(pairs)) if weights is None else weights, pairs[:, 0] != pairs[:, 1]
     if format == "matrix-market" and "symmetric" in source.text[:1000].lstrip().partition("\n")[0].lower():
-        pairs, weights = (
-            np.concatenate([pairs, pairs[apart, ::-1]]),
-            np.concatenate([weights, weights[apart]]),
-        )
+        pairs = np.concatenate([pairs, pairs[apart, ::-1]])
+        weights = np.concatenate([weights, weights[apart]])
     elif added and format == "gset" and apart.any():
         source.warn(
             None,
@@ -53,7 +45,7 @@ def read_terms(path: FilePath, *, added: bool, format: str | None = None, **opti
     if not added and len(np.unique(pairs[pairs[:, 0] == pairs[:, 1], 0])) < len(apart) - apart.sum():
         raise source.error(None, "an entry of the diagonal is given twice; keep one")
     listing = Listing(pairs, listing.labels, weights)
-    return Terms(_without_gaps(listing) if declared else listing, declared)
+    return _without_gaps(listing) if declared else listing, declared
 
 
 def _read_qbsolv(source: Source) -> Listing:
@@ -62,7 +54,7 @@ def _read_qbsolv(source: Source) -> Listing:
     header = next(splitter.rows())
     limit, nodes, couplers = counted.counts(source, header.line, header.cells[3:], "LIMIT NODES COUPLERS")
     source.check_size(header.line, limit, couplers)
-    listing = counted.edge_rows(splitter, next(splitter.after(header), None), range(limit), 3)
+    listing = counted.edge_rows(splitter, splitter.after(header), range(limit), 3)
     counted.check_count(source, header.line, nodes + couplers, len(listing.pairs), "entries")
     return _without_gaps(listing)
 

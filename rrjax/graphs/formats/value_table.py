@@ -6,7 +6,7 @@ from collections.abc import Container, Sequence
 
 import numpy as np
 
-from rrjax._util.text import flag
+from rrjax._util.text import setting
 from rrjax.graphs.formats import fields, tables
 from rrjax.graphs.formats.rows import Row
 from rrjax.graphs.formats.source import Source, shown
@@ -22,10 +22,12 @@ class ValueTable:
     columns: list[list[str]]
     lines: list[int]
 
-    def chosen(self, column: str | int | Sequence[str | int] | None) -> list[int]:
-        """The positions of the columns that the user asks for."""
-        wanted = np.array([] if column is None else column, object).ravel()
-        return [tables.find_column(self.source, name, self.names, len(self.columns)) for name in wanted]
+    def chosen(self, column: tables.Column) -> list[int]:
+        return tables.find_columns(self.source, column, self.names, len(self.columns))
+
+    def turned(self, names: list[str], *columns: list[str]) -> "ValueTable":
+        """This table of one row, as `columns` that were made from that row."""
+        return ValueTable(self.source, self.delimiter, names, list(columns), self.lines * len(columns[0]))
 
     def is_index(self, i: int) -> bool:
         return bool(self.names) and tables.is_row_number(self.names[i])
@@ -73,8 +75,7 @@ def _is_numeric(column: Sequence[str]) -> bool:
 def read_value_table(source: Source, row_lengths: Container[int]) -> ValueTable:
     """Reads the whole table. A single row of numbers is taken as a column if it has one of `row_lengths`."""
     table = tables.find_table(source)
-    head, delimiter = table.head, table.splitter.delimiter
-    if not head:
+    if not (head := table.head):
         raise source.error(None, "the file is empty; give one row for each item")
     header = _has_header(head) if source.options.header is None else source.options.header
     _refuse_decimal_commas(table)
@@ -86,14 +87,17 @@ def read_value_table(source: Source, row_lengths: Container[int]) -> ValueTable:
         lines += block.lines
         for i, column in enumerate(columns):
             column += block.column(i)
+    found = ValueTable(source, table.splitter.delimiter, names, columns, lines)
     row = [column[0] for column in columns if len(lines) == 1 and column[0]]
     if len(row) > 1 and len(row) in row_lengths and all(map(fields.is_number, row)):
-        if header and len(row) == width:
-            return ValueTable(source, delimiter, ["label", "value"], [names, row], lines * len(row))
-        return ValueTable(source, delimiter, [], [row], lines * len(row))
+        return (
+            found.turned(["label", "value"], names, row)
+            if header and len(row) == width
+            else found.turned([], row)
+        )
     if table.titled and not header and not fields.is_number(head[0].cells[0]):
         tables.warn_of_title(table)
-    return ValueTable(source, delimiter, names, columns, lines)
+    return found
 
 
 def _has_header(head: list[Row]) -> bool:
@@ -114,5 +118,5 @@ def _refuse_decimal_commas(table: tables.Table) -> None:
             raise table.source.error(
                 split[0].line,
                 f"{shown(','.join(split[0].cells))} could be one number or two;"
-                f" set delimiter ({flag('delimiter')}) to ';' for one or ',' for two",
+                f" set {setting('delimiter')} to ';' for one or ',' for two",
             )
