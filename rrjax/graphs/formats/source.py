@@ -14,6 +14,11 @@ from rrjax._util import text
 from rrjax.errors import InputError, RRJaxWarning
 from rrjax.graphs.edge_lists import check_size
 
+# A cell, or a line, of nothing but numbers with full-width digits. In a name such as 第１ they stay.
+_WIDE_NUMBERS = re.compile(
+    r'(?<![^\n\t,;|"])[-+.0-9 \u3000－＋．]*+[０-９][-+.\d \u3000－＋．eE]*+(?![^\n\t,;|"])'
+)
+
 
 @dataclasses.dataclass(frozen=True)
 class Options:
@@ -110,10 +115,12 @@ class Source:
 
 
 def normalized(content: str) -> str:
-    """Makes labels that look the same equal: composes accents, and replaces special spaces."""
+    """Makes labels that look the same equal: composes accents, and replaces special spaces and digits."""
     if content.isascii():
         return content
     content = content.replace("\u200b", "").replace("\xa0", " ").replace("\u202f", " ")
+    if re.search("[０-９]", content):
+        content = _WIDE_NUMBERS.sub(lambda cell: unicodedata.normalize("NFKC", cell[0]), content)
     return unicodedata.normalize("NFC", content)
 
 

@@ -22,6 +22,8 @@ SAMPLE_SIZE = 60  # rows from which the layout is judged
 _MAX_TITLE = 10  # rows
 # Not what stands in a damaged cell or a row of units: "n/a", "#REF!", "about 7", "-", "(km)".
 _COLUMN_NAME = re.compile(r"(?i)(?!(n/?a|null|none)$)[^\W\d](?!.* [-+]?[\d.,]+$).*")
+# The header of `numpy.savetxt`, above nothing but numbers, after another program has quoted every cell.
+_QUOTED_COMMENT = re.compile(r'"(# [^"\n]*)"([,;\t ]"[^"\n]*")*\n[-+.,;"\deE\s]+')
 _END_NAMES = (
     "source|src|from|origin|start|tail|parent|sender|ego|u|i",
     "target|tgt|dst|dest|destination|to|end|head|child|receiver|recipient|alter|neighbou?r|sink|v|j",
@@ -62,6 +64,8 @@ class Table:
 
 def find_table(source: Source) -> Table:
     """Looks at the top of the file."""
+    if quoted := _QUOTED_COMMENT.fullmatch(source.text, 0, 2**16):
+        source.text = quoted[1] + source.text[quoted.end(1) + 1 :]
     declared = re.match(r'"?sep=(.)"?\n', source.text, re.IGNORECASE)
     start, line = (declared.end(), 2) if declared else (0, 1)
     given = source.options.delimiter or (declared[1] if declared else None)
