@@ -1,11 +1,10 @@
 """The commands and their flags."""
 
 import argparse
-import dataclasses
 import difflib
 import re
 from collections.abc import Iterable, Sequence
-from typing import NoReturn
+from typing import Any, NoReturn
 
 from rrjax.errors import InputError
 from rrjax.results import options
@@ -26,22 +25,13 @@ _SCAN_PARTS = {"scan.num": "the number of points at the end"}
 _PARAMETERS = "A parameter is a number, a list, a file, or graph.weights (or -graph.weights)."
 
 
-@dataclasses.dataclass(frozen=True)
-class Command:
-    """What was typed: a command, what it works on, the settings among its flags, and the other flags."""
-
-    name: str
-    subject: str
-    config: Config
-    flags: argparse.Namespace
-
-
 class _Parser(argparse.ArgumentParser):
     def error(self, message: str) -> NoReturn:
         raise InputError(f"{message}; see {self.prog} --help")
 
 
-def parse(argv: Sequence[str]) -> Command:
+def parse(argv: Sequence[str]) -> argparse.Namespace:
+    """The `command`, the `subject` that it works on, and its flags. The settings are in `config`."""
     parser = _Parser(
         prog="rrjax",
         description="Perfect sampling with the Randomness Recycler.",
@@ -94,21 +84,16 @@ def parse(argv: Sequence[str]) -> Command:
         parser.exit(2)
     given = {key: value for key, value in vars(flags).items() if key in OPTIONS}
     config = {key: OPTIONS[key].checked(value, OPTIONS[key].flag) for key, value in given.items()}
-    return Command(flags.command, flags.subject, config | _scan(getattr(flags, "scan", None)), flags)
+    flags.config = config | _scan(getattr(flags, "scan", None))
+    return flags
 
 
 def _add(parser: argparse._ActionsContainer, group: Iterable[Option]) -> None:
     for option in group:
+        form: dict[str, Any] = {"metavar": _PLACEHOLDERS.get(option.read, "X")}
         if option.is_switch:
-            action = argparse.BooleanOptionalAction
-            parser.add_argument(
-                option.flag, dest=option.key, default=argparse.SUPPRESS, help=option.help, action=action
-            )
-        else:
-            kind = _PLACEHOLDERS.get(option.read, "X")
-            parser.add_argument(
-                option.flag, dest=option.key, default=argparse.SUPPRESS, help=option.help, metavar=kind
-            )
+            form = {"action": argparse.BooleanOptionalAction}
+        parser.add_argument(option.flag, dest=option.key, default=argparse.SUPPRESS, help=option.help, **form)
 
 
 def _joined(argv: Sequence[str]) -> list[str]:
@@ -133,9 +118,8 @@ def _unknown(word: str, parser: argparse.ArgumentParser) -> str:
     if remedy := options.instead_of(flag.lstrip("-")):
         return f"unknown option {flag}; {remedy}"
     nearest = difflib.get_close_matches(flag, known, n=1)
-    return f"unknown option {flag}; " + (
-        f"did you mean {nearest[0]}?" if nearest else f"see {parser.prog} --help"
-    )
+    remedy = f"did you mean {nearest[0]}?" if nearest else f"see {parser.prog} --help"
+    return f"unknown option {flag}; {remedy}"
 
 
 def _scan(scans: list[str] | None) -> Config:
@@ -150,11 +134,8 @@ def _scan(scans: list[str] | None) -> Config:
     parts = values.split(":")
     if not (parameter and values and len(parts) in (1, 3)):
         raise InputError(f"--scan must be like beta=0.1,0.2,0.3 or beta=START:STOP:NUM, got {spelled!r}")
-    keys = [
-        "scan.parameter",
-        *(["scan.values"] if len(parts) == 1 else ["scan.start", "scan.stop", "scan.num"]),
-    ]
+    keys = ["scan.values"] if len(parts) == 1 else ["scan.start", "scan.stop", "scan.num"]
     return {
         key: OPTIONS[key].checked(part, f"{_SCAN_PARTS.get(key, 'each part')} of --scan {spelled}")
-        for key, part in zip(keys, [parameter, *parts], strict=True)
+        for key, part in zip(["scan.parameter", *keys], [parameter, *parts], strict=True)
     }

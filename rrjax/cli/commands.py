@@ -4,13 +4,13 @@ import contextlib
 import json
 import os
 import sys
+from argparse import Namespace
 from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
 
 from rrjax.cli import arguments, info, summary, terminal
-from rrjax.cli.arguments import Command
 from rrjax.engine.devices import configure_cpu
 from rrjax.errors import InputError
 from rrjax.results import inputs, load
@@ -20,8 +20,8 @@ from rrjax.results.running import Watcher
 
 
 def execute(argv: Sequence[str]) -> None:
-    command = arguments.parse(argv)
-    {"run": _run, "sample": _run, "info": _info, "plot": _plot}[command.name](command)
+    flags = arguments.parse(argv)
+    {"run": _run, "sample": _run, "info": _info, "plot": _plot}[flags.command](flags)
 
 
 def _claim_devices(platform: str | None, *, all_cores: bool = True) -> None:
@@ -33,41 +33,40 @@ def _claim_devices(platform: str | None, *, all_cores: bool = True) -> None:
         jax.config.update("jax_platforms", "cpu")  # or JAX would reserve the memory of every GPU
 
 
-def _run(command: Command) -> None:
-    if command.name == "sample":
-        order = Order(command.config | {"model": command.subject})
+def _run(flags: Namespace) -> None:
+    if flags.command == "sample":
+        order = Order(flags.config | {"model": flags.subject})
     else:
-        order = Order.of_file(command.subject, command.config)
+        order = Order.of_file(flags.subject, flags.config)
     _claim_devices(order.config.get("platform"), all_cores="num_devices" not in order.config)
     watcher = Watcher(terminal.say, shows_bars=sys.stderr.isatty())
-    work, result = order.carry_out(watcher, overwrite=command.flags.overwrite, holds_samples=False)
+    work, result = order.carry_out(watcher, overwrite=flags.overwrite, holds_samples=False)
     if result is not None:
         places = {key: order.config.get(key) for key in ("out", "shard")}
         found = summary.of_result(result) | places | summary.of_work(work)
-        _show(command, found, lambda: summary.in_words(found, result))
+        _show(flags, found, lambda: summary.in_words(found, result))
 
 
-def _info(command: Command) -> None:
-    if info.is_result(command.subject):
-        result = load(command.subject)
-        found = summary.of_result(result) | {"out": command.subject, "description": result.description}
-        _show(command, found, lambda: summary.in_words(found, result))
+def _info(flags: Namespace) -> None:
+    if info.is_result(flags.subject):
+        result = load(flags.subject)
+        found = summary.of_result(result) | {"out": flags.subject, "description": result.description}
+        _show(flags, found, lambda: summary.in_words(found, result))
         return
-    if command.subject.lower().endswith(".toml"):
-        raise InputError(f"{command.subject} is a config; give info its graph file, or run it with rrjax run")
+    if flags.subject.lower().endswith(".toml"):
+        raise InputError(f"{flags.subject} is a config; give info its graph file, or run it with rrjax run")
     _claim_devices("cpu")
-    found = info.of_input(inputs.settled(command.config | {"graph.file": command.subject}))
-    _show(command, found, lambda: info.in_words(found))
+    found = info.of_input(inputs.settled(flags.config | {"graph.file": flags.subject}))
+    _show(flags, found, lambda: info.in_words(found))
 
 
-def _plot(command: Command) -> None:
+def _plot(flags: Namespace) -> None:
     from rrjax.plotting.figures import write
 
-    flags = command.flags
-    picture = flags.picture or os.path.splitext(command.subject.rstrip("/" + os.sep))[0] + ".png"
-    write(load(command.subject), picture, kind=flags.kind, count=flags.count)
+    picture = flags.picture or os.path.splitext(flags.subject.rstrip("/" + os.sep))[0] + ".png"
+    write(load(flags.subject), picture, kind=flags.kind, count=flags.count)
     print(picture)
 
 
-def _show(command: Command, found: dict[str, Any], words: Callable[[], str]) -> None:
-    print(json.dumps(plain(found), allow_nan=False) if command.flags.json else words())
+def _show(flags: Namespace, found: dict[str, Any], words: Callable[[], str]) -> None:
+    print(json.dumps(plain(found), allow_nan=False) if flags.json else words())

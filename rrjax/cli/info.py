@@ -95,6 +95,7 @@ def _guarantees(name: str, model: Model) -> list[dict[str, Any]]:
 def in_words(found: dict[str, Any]) -> str:
     labels, weights, entries = found["first_labels"], found["weights"], found["elimination_entries"]
     isolated = f", of which {found['num_isolated']:,} isolated node(s)" * bool(found["num_isolated"])
+    span = "{min:g} to {max:g}".format_map(weights) if weights else ""
     facts = [
         ("source", found["source"]),
         ("read as", found["format"]),
@@ -102,24 +103,17 @@ def in_words(found: dict[str, Any]) -> str:
         ("size", graph_in_words(found)),
         ("components", f"{found['num_components']:,}{isolated}"),
         ("labels", ", ".join(labels) + ", ..." * (found["num_nodes"] > len(labels))),
-        (
-            "weights",
-            "{min:g} to {max:g}, used only as graph.weights".format_map(weights) if weights else "none",
-        ),
+        ("weights", span + ", used only as graph.weights" if weights else "none"),
     ]
     methods: dict[tuple[str, str], list[str]] = {}
     for row in found["guarantees"]:
         methods.setdefault((row["model"], row["condition"]), []).append(row["method"])
-    table = [
-        ("model", "is proven fast for", "with"),
-        *((*key, ", ".join(names)) for key, names in methods.items()),
-    ]
+    rows = [(*key, ", ".join(names)) for key, names in methods.items()]
+    table = aligned([("model", "is proven fast for", "with"), *rows])
     states = "this model" if found["format"] == "uai" else "two states a node"
     elimination = (
         f"The graph is too wide for elimination with {states}."
         if entries is None
         else f"With {states}, elimination works at any parameters ({entries:,} table entries)."
     )
-    return (
-        f"{aligned(facts)}\n\n{aligned(table)}\n\nMethods usually work well past these limits. {elimination}"
-    )
+    return f"{aligned(facts)}\n\n{table}\n\nMethods usually work well past these limits. {elimination}"

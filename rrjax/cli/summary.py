@@ -66,65 +66,53 @@ def graph_in_words(graph: dict[str, Any]) -> str:
 
 
 def in_words(found: dict[str, Any], result: Result) -> str:
-    estimates, scan = found["statistics"], found.get("scan")
-    scalars = [name for name, estimate in estimates.items() if np.ndim(estimate["mean"]) == bool(scan)]
-    lines = [
-        ("model", model_in_words(result)),
-        ("size", graph_in_words(found["graph"]) if found["graph"] else f"{found['size']:,} items"),
-    ]
+    estimates, scan = result.statistics, found.get("scan")
+    scalars = [name for name, estimate in estimates.items() if np.ndim(estimate.mean) == bool(scan)]
+    lines = {"model": model_in_words(result)}
+    lines["size"] = graph_in_words(found["graph"]) if found["graph"] else f"{found['size']:,} items"
     if found["method"] and not scan:
-        lines.append(("method", found["method"] + (f" (auto: {found['reason']})" if found["reason"] else "")))
+        lines["method"] = found["method"] + (f" (auto: {found['reason']})" if found["reason"] else "")
         if found["guarantee"]:
-            lines.append(
-                ("proven fast", f"{'yes' if found['linear_time_proven'] else 'no'}: {found['guarantee']}")
-            )
+            lines["proven fast"] = f"{'yes' if found['linear_time_proven'] else 'no'}: {found['guarantee']}"
     if found["method"] or found["seed"] is None:
         origin = "saved from Python" if found["seed"] is None else f"seed {found['seed']}"
-        lines.append(("samples", f"{_samples(found, result)}, {origin}"))
+        lines["samples"] = f"{_samples(result)}, {origin}"
     if found["complete"] and not scan:
-        lines += [
-            (name, with_error(name, estimates[name]["mean"], estimates[name]["stderr"])) for name in scalars
-        ]
+        for name in scalars:
+            lines[name] = with_error(name, estimates[name].mean, estimates[name].stderr)
     if found["steps_per_site"] is not None:
-        lines.append(("steps per site", f"{found['steps_per_site']:.4g}"))
+        lines["steps per site"] = f"{found['steps_per_site']:.4g}"
     if found.get("samples_per_second"):
-        lines.append(("samples per second", _speed(found)))
+        lines["samples per second"] = _speed(found)
     if found.get("moved_to_host"):
         rows = "all" if found["platform"] == "cpu" else "some"
         why = "a small batch that is made one site at a time would leave the accelerator idle"
-        lines.append(("drawn on the host", f"{rows} of the samples, because {why}"))
+        lines["drawn on the host"] = f"{rows} of the samples, because {why}"
     if found["out"]:
-        lines.append(
-            ("result", found["out"] + ("" if found["complete"] else f" ({_progress(found, result)})"))
-        )
-    blocks = [aligned(lines)]
+        lines["result"] = found["out"] + ("" if found["complete"] else f" ({_progress(found, result)})")
+    blocks = [aligned(list(lines.items()))]
     if scan:
-        blocks.append(_scan_table(found, scalars))
+        blocks.append(_scan_table(result, scalars))
     for name in estimates:
         if name not in scalars and scan:
             blocks.append(f"{name}: an array at each point; see {found['out'] or '--out or --json'}")
         elif name not in scalars and found["complete"]:
-            blocks.append(_array_table(name, found, result))
+            blocks.append(_array_table(name, result, found["out"]))
     return "\n\n".join(blocks)
 
 
-def _samples(found: dict[str, Any], result: Result) -> str:
-    asked, record = found["num_samples"], result.description
+def _samples(result: Result) -> str:
+    asked, record = result.description["num_samples"], result.description
     if record["scan"]:
-        return (
-            f"a pilot of {asked:,} at each point" if record["target_stderr"] else f"{asked:,} at each point"
-        )
-    if not found["complete"]:
+        return "a pilot of " * bool(record["target_stderr"]) + f"{asked:,} at each point"
+    if not result.complete:
         return f"{asked:,}"
-    counts = [
-        int(estimate["num_samples"]) for name, estimate in found["statistics"].items() if name not in COMPUTED
-    ]
+    counts = [int(one.num_samples) for name, one in result.statistics.items() if name not in COMPUTED]
     if not counts:
-        return f"{int(found['statistics']['log_partition']['num_samples']):,} over all stages"
-    used = counts[0]
+        return f"{int(result.statistics['log_partition'].num_samples):,} over all stages"
     if record["target_stderr"]:
-        return f"{used:,} after a pilot of {asked:,}"
-    return f"{used:,} finished of {asked:,}" if used < asked else f"{asked:,}"
+        return f"{counts[0]:,} after a pilot of {asked:,}"
+    return f"{counts[0]:,} finished of {asked:,}" if counts[0] < asked else f"{asked:,}"
 
 
 def _speed(found: dict[str, Any]) -> str:
@@ -143,31 +131,25 @@ def _progress(found: dict[str, Any], result: Result) -> str:
     return f"not complete, with {found['num_done']:,} samples ready; {waiting}"
 
 
-def _scan_table(found: dict[str, Any], scalars: list[str]) -> str:
-    scan, estimates = found["scan"], found["statistics"]
-    counts = next(iter(estimates.values()))["num_samples"]
+def _scan_table(result: Result, scalars: list[str]) -> str:
+    scan, estimates = result.description["scan"], result.statistics
+    counts = next(iter(estimates.values())).num_samples
     rows = [[scan["parameter"], "method", "proven fast", "samples", *scalars]]
-    for i, (value, point) in enumerate(zip(scan["values"], found["points"], strict=True)):
+    for i, (value, point) in enumerate(zip(scan["values"], result.description["points"], strict=True)):
         proven = {True: "yes", False: "no", None: "-"}[point["linear_time_proven"]]
-        numbers = [
-            with_error(name, estimates[name]["mean"][i], estimates[name]["stderr"][i]) for name in scalars
-        ]
+        numbers = [with_error(name, estimates[name].mean[i], estimates[name].stderr[i]) for name in scalars]
         rows.append([f"{value:g}", point["method"] or "-", proven, f"{counts[i]:,}", *numbers])
     return aligned(rows)
 
 
-def _array_table(name: str, found: dict[str, Any], result: Result) -> str:
-    problem, estimate = result.problem, found["statistics"][name]
-    axes = list(zip(problem.axes_of_statistic(name), estimate["mean"].shape, strict=True))
-    labels, *columns = (problem.labels_along(*axis) for axis in axes)
-    rows = [[axes[0][0], *([f"{axes[1][0]} {label}" for label in columns[0]] if columns else [name])]]
-    entries = zip(labels, estimate["mean"], estimate["stderr"], strict=True)
-    for label, means, errors in itertools.islice(entries, _SHOWN_ROWS if found["out"] else None):
-        rows.append(
-            [str(label), *map(functools.partial(with_error, name), np.ravel(means), np.ravel(errors))]
-        )
+def _array_table(name: str, result: Result, out: str | None) -> str:
+    problem, estimate = result.problem, result.statistics[name]
+    axes = problem.axes_of_statistic(name)
+    labels, *columns = map(problem.labels_along, axes, estimate.mean.shape)
+    rows = [[axes[0], *([f"{axes[1]} {label}" for label in columns[0]] if columns else [name])]]
+    entries = zip(labels, estimate.mean, estimate.stderr, strict=True)
+    for label, means, errors in itertools.islice(entries, _SHOWN_ROWS if out else None):
+        rows.append([str(label), *map(functools.partial(with_error, name), means.flat, errors.flat)])
     left = len(labels) - (len(rows) - 1)
-    table = aligned([row[: _SHOWN_ROWS + 1] for row in rows] if found["out"] else rows)
-    return (
-        f"{name}\n" * bool(columns) + table + f"\n... and {left:,} more rows in {found['out']}" * (left > 0)
-    )
+    table = aligned([row[: _SHOWN_ROWS + 1] for row in rows] if out else rows)
+    return f"{name}\n" * bool(columns) + table + f"\n... and {left:,} more rows in {out}" * (left > 0)

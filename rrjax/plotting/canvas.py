@@ -59,12 +59,10 @@ class Canvas:
         """Returns what a colour bar needs."""
         if self.shape is not None or self.places is None:
             return _cells(axes, values, self.shape, **colors)
-        width = self._node_width(axes)
+        width, (x, y) = self._node_width(axes), self.places.T
         self._lines(axes, self.shown, colors=_FAINT, linewidths=min(width / 8, 1))
         outline: dict[str, Any] = {"edgecolors": "#555555", "linewidths": min(width / 16, 0.6)}
-        dots = axes.scatter(
-            self.places[:, 0], self.places[:, 1], c=values, s=width**2, zorder=2, **outline, **colors
-        )
+        dots = axes.scatter(x, y, c=values, s=width**2, zorder=2, **outline, **colors)
         self._label(axes, width)
         return dots
 
@@ -72,13 +70,11 @@ class Canvas:
         """Edges that are not in `only` are left faint."""
         if self.places is None:
             return _cells(axes, values if only is None else np.where(only, values, np.nan), None, **colors)
-        width = self._node_width(axes)
+        width, (x, y) = self._node_width(axes), self.places.T
         keep = self.shown if only is None else self.shown & only
         self._lines(axes, self.shown & ~keep, colors="#e6e6e6", linewidths=min(width / 10, 0.8))
         lines = self._lines(axes, keep, array=values[keep], linewidths=min(width / 3, 3), **colors)
-        axes.scatter(
-            self.places[:, 0], self.places[:, 1], c="#555555", s=(width / 4) ** 2, linewidths=0, zorder=2
-        )
+        axes.scatter(x, y, c="#555555", s=(width / 4) ** 2, linewidths=0, zorder=2)
         self._label(axes, width / 4)
         return lines
 
@@ -101,11 +97,8 @@ class Canvas:
         return lines
 
     def _label(self, axes: Axes, width: float) -> None:
-        if (
-            self.places is None
-            or self.graph.num_nodes > _MOST_LABELLED
-            or isinstance(self.graph.labels, range)
-        ):
+        named = self.graph.num_nodes <= _MOST_LABELLED and not isinstance(self.graph.labels, range)
+        if self.places is None or not named:
             return
         axes.margins(0.16)
         for label, (x, y) in zip(self.graph.labels, self.places, strict=True):
@@ -134,9 +127,8 @@ def _is_lattice(graph: Graph, guess: dict[str, Any]) -> bool:
         return np.sort(edges.min(axis=1).astype(np.int64) * graph.num_nodes + edges.max(axis=1))
 
     cells, bonds = math.prod(guess["shape"]), len(guess["shape"]) + (guess["family"] != "grid")
-    if min(guess["shape"]) < 2 or not 0 <= bonds * cells - graph.num_edges <= sum(
-        2 * cells // side for side in guess["shape"]
-    ):
+    most_wrapping = sum(2 * cells // side for side in guess["shape"])
+    if min(guess["shape"]) < 2 or not 0 <= bonds * cells - graph.num_edges <= most_wrapping:
         return False
     wraps = itertools.product(*([True, False] if side > 2 else [False] for side in guess["shape"]))
     built = (families.build(guess["family"], {"shape": guess["shape"], "periodic": wrap}) for wrap in wraps)

@@ -6,6 +6,7 @@ import os
 import textwrap
 import warnings
 from collections.abc import Callable, Iterator, Sequence
+from itertools import islice
 from typing import Any
 
 import matplotlib
@@ -228,8 +229,9 @@ class _Subject:
 
     def samples(self, count: int) -> list[Panel]:
         rows = (row for numbers, values in self._finished() for row in zip(numbers, values, strict=True))
-        chosen = (row for _, row in zip(range(count), rows, strict=False))
-        return [functools.partial(panels.sample, self.model, self.canvas, *row) for row in chosen]
+        return [
+            functools.partial(panels.sample, self.model, self.canvas, *row) for row in islice(rows, count)
+        ]
 
     def marginals(self) -> list[Panel]:
         given, size, states = self.values, self.model.size, len(self.possible)

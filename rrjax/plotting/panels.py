@@ -18,12 +18,12 @@ _INK = "#1f4e79"
 
 def sample(model: Any, canvas: Canvas | None, row: int, values: np.ndarray, axes: Axes) -> None:
     if canvas is None:
-        rank = np.argsort(kinds.by_probability(model))
+        rank = np.argsort(_by_probability(model))
         axes.scatter(np.arange(len(values)), rank[values], s=min(600 / len(values) + 1, 30), c=_INK, lw=0)
         _counted(axes, "position", "item, by rank of probability")
     elif kinds.kind_of(model).site == "edge":
         by_cluster = np.random.default_rng(0).integers(10, size=canvas.graph.num_nodes)
-        shades = by_cluster[kinds.clusters_of_edges(model, values)]
+        shades = by_cluster[np.asarray(model.components(values))[canvas.graph.edges[:, 0]]]
         canvas.edges(axes, shades, only=values == 1, cmap="tab10", norm=Normalize(-0.5, 9.5))
     else:
         canvas.nodes(axes, np.asarray(model.to_states(values.astype(np.int32))), **_palette(model.num_states))
@@ -32,7 +32,7 @@ def sample(model: Any, canvas: Canvas | None, row: int, values: np.ndarray, axes
 
 def marginals(model: Any, canvas: Canvas | None, table: np.ndarray, axes: Axes) -> None:
     if canvas is None:
-        ranked = table[:, kinds.by_probability(model)]
+        ranked = table[:, _by_probability(model)]
         drawn = axes.imshow(ranked.T, origin="lower", interpolation="nearest", cmap="Blues", vmin=0)
         _counted(axes, "position", "item, by rank of probability")
         event = "each item at each position"
@@ -74,6 +74,11 @@ def scan(record: Mapping[str, Any], name: str, estimate: Estimate, axes: Axes) -
             handles=key, ncols=min(len(key), 3), frameon=False, handlelength=1, columnspacing=1, **place
         )
     axes.set(xlabel=record["scan"]["parameter"], title=f"{name.replace('_', ' ')} ± standard error")
+
+
+def _by_probability(model: Any) -> np.ndarray:
+    """The items of a list, the most often asked for first."""
+    return np.argsort(-np.asarray(model.log_probabilities), kind="stable")
 
 
 def _title(axes: Axes, canvas: Canvas | None, words: str) -> None:

@@ -85,7 +85,7 @@ def look_again(path: str) -> None:
             os.scandir(folder).close()
 
 
-def comes_true(is_there: Callable[[], bool], path: str) -> bool:
+def comes_true(is_there: Callable[[], object], path: str) -> bool:
     """Waits for what another host is known to have written at `path`."""
     for _ in range(4 * _PATIENCE):
         look_again(path)

@@ -6,6 +6,7 @@ import io
 import itertools
 import json
 import os
+import pathlib
 import re
 from collections.abc import Iterable, Iterator, Mapping
 from typing import Any
@@ -67,16 +68,14 @@ def write_csv(path: str, result: Result) -> None:
         }
         for name, (_, data) in result._variables().items()
     }
+    record = json.dumps(plain({"description": result.description, "arrays": arrays}), allow_nan=False)
     rows = _sample_rows(result) if result.description["keep_samples"] else _table_rows(result)
     # Excel takes a file for UTF-8 only if it is marked so.
     encoding = "utf-8" if "".join(map(str, result.problem.labels)).isascii() else "utf-8-sig"
     with atomic.draft_of(path) as draft, atomic.draft_of(path) as sidecar:
         with open(draft, "w", encoding=encoding, newline="") as file:
             csv.writer(file).writerows(rows)
-        with open(sidecar, "w", encoding="utf-8") as file:
-            file.write(
-                json.dumps(plain({"description": result.description, "arrays": arrays}), allow_nan=False)
-            )
+        pathlib.Path(sidecar).write_text(record, encoding="utf-8")
         atomic.flush(draft)  # a full disk may show only now
         atomic.flush(sidecar)
         with contextlib.suppress(FileNotFoundError):
@@ -107,18 +106,13 @@ def _table_rows(result: Result) -> Iterator[list[Any]]:
 
 def _cells(row: Iterable[Any]) -> list[str]:
     def cell(entry: Any) -> str:
-        if isinstance(entry, float | np.floating):
-            return "" if np.isnan(entry) else f"{_shortest(float(entry)):.9g}"
-        return "" if entry is None else as_text(entry)
+        if not isinstance(entry, float | np.floating):
+            return "" if entry is None else as_text(entry)
+        with np.errstate(over="ignore"):
+            single = np.float32(entry)  # if it was computed so, it is 0.444 and not 0.444000006
+        return "" if np.isnan(entry) else f"{float(str(single) if float(single) == entry else entry):.9g}"
 
     return list(map(cell, row))
-
-
-def _shortest(number: float) -> float:
-    """A number that was computed in single precision, as 0.444 and not 0.444000006."""
-    with np.errstate(over="ignore"):
-        single = np.float32(number)
-    return float(str(single)) if float(single) == number else number
 
 
 def is_sidecar(path: str) -> bool:

@@ -14,7 +14,8 @@ from rrjax import graphs
 from rrjax._util.checks import suggestion
 from rrjax._util.text import flag_prefix
 from rrjax.errors import InputError, RRJaxWarning
-from rrjax.graphs import Graph, families
+from rrjax.graphs import Graph
+from rrjax.graphs.families import FAMILIES, build
 from rrjax.graphs.formats.source import normalized
 from rrjax.graphs.formats.terms import read_terms
 from rrjax.graphs.reading import Report, read_with_report
@@ -46,11 +47,8 @@ def files_of(config: Config) -> list[str]:
     """The files that a run reads."""
     tables = [config.get(option.key) for option in PARAMETERS]
     named = [str(value["file"]) for value in tables if isinstance(value, dict) and "file" in value]
-    return named + [
-        config[key]
-        for key in ("graph.file", "uai", "evidence", "condition", *_TERMS)
-        if isinstance(config.get(key), str)
-    ]
+    others = (config.get(key) for key in ("graph.file", "uai", "evidence", "condition", *_TERMS))
+    return named + [file for file in others if isinstance(file, str)]
 
 
 def read_problem(config: Config, graph: Graph | None = None) -> Problem:
@@ -109,7 +107,7 @@ def _check_names(config: Config, given: list[str], *, has_graph: bool) -> None:
         if kind != OF_TERMS:
             raise InputError(f"{called(terms[0])} holds an Ising model; use it with {OF_TERMS}, not {kind}")
         free = ("beta", "field", "offset") if terms == ["matrix"] else ("beta",)
-        others = [k for k in graph_keys if k == "graph.file" or OPTIONS[k] not in options.GRAPH_FILE]
+        others = [key for key in graph_keys if key == "graph.file" or key in _of_family(config)]
         if clashes := [*terms[1:], *others, *(name for name in given if name not in free)]:
             raise InputError(
                 f"{called(terms[0])} holds the graph and its terms; leave {called(clashes[0])} out"
@@ -147,22 +145,22 @@ def read_graph(config: Config) -> tuple[Graph, Report]:
         )
     if "family" in arguments:
         family = arguments.pop("family")
-        return families.build(family, arguments), Report(family, ())
-    file = arguments["file"]
+        return build(family, arguments), Report(family, ())
+    file, of_family = arguments.pop("file"), _of_family(config)
     if not os.path.exists(os.path.expanduser(file)):
-        if near := difflib.get_close_matches(options.key_of(file), families.FAMILIES, n=1):
-            raise InputError(f"{file}: no such file or family of graphs; did you mean {near[0]!r}?")
-        if any(OPTIONS[f"graph.{key}"] not in options.GRAPH_FILE for key in arguments):
-            raise InputError(
-                f"{file}: no such file or family of graphs; {suggestion(file, families.FAMILIES)}"
-            )
-    for key in arguments:
-        if OPTIONS[f"graph.{key}"] not in options.GRAPH_FILE:
-            raise InputError(
-                f"{called(f'graph.{key}')} is for a family, not the file {arguments['file']}; leave it out,"
-                f" or name one of {', '.join(families.FAMILIES)}"
-            )
-    return read_with_report(arguments.pop("file"), **arguments)
+        word = options.key_of(file)
+        if of_family or difflib.get_close_matches(word, FAMILIES):
+            raise InputError(f"{file}: no such file or family of graphs; {suggestion(word, FAMILIES)}")
+    if of_family:
+        raise InputError(
+            f"{called(of_family[0])} is for a family, not the file {file}; leave it out,"
+            f" or name one of {', '.join(FAMILIES)}"
+        )
+    return read_with_report(file, **arguments)
+
+
+def _of_family(config: Config) -> list[str]:
+    return [key for key in config if OPTIONS[key] in options.GRAPH_FAMILY]
 
 
 def _read_terms(config: Config) -> tuple[Graph, dict[str, Any]]:
@@ -209,7 +207,8 @@ def _from_file(
     name: str, source: dict[str, Any], config: Config, graph: Graph | None
 ) -> tuple[np.ndarray, Sequence[Hashable] | None]:
     """A parameter from a file, and the labels of its items if it is a list."""
-    axes = KINDS[config["model"]].axes[name]
+    if not (axes := KINDS[config["model"]].axes.get(name)):
+        raise InputError(f"{name} is one number for {config['model']}, so it cannot come from a file")
     readers = {option.key.partition(".")[2]: option for option in options.VALUE_FILES}
     readers["file"] = OPTIONS["graph.file"]
     for key in source:
@@ -220,13 +219,11 @@ def _from_file(
     keywords = options.table(config, "values")
     keywords |= {key: readers[key].checked(value, f"{name}.{key}") for key, value in source.items()}
     file = keywords.pop("file")
-    if not os.path.exists(os.path.expanduser(file)):
-        raise InputError(f"{name} must be a number, a list or a file, and there is no file {file}")
     own = os.path.realpath(file) == os.path.realpath(config.get("graph.file", "")) and not keywords
     if own and axes == ("edge",) and graph is not None and graph.weights is not None:
         return graph.weights, None  # whatever its format, and with the options that the graph was read with
-    with _naming_value_flags():
-        if graph is None:
+    with _reading_values(file, f"{name} must be a number, a list or a file"):
+        if axes[0] not in ("node", "edge") or graph is None:
             keywords.pop("match", None)  # the file's own rows are the items
             return graphs.read_vector(file, **keywords)
         read = graphs.read_node_values if axes[0] == "node" else graphs.read_edge_values
@@ -239,8 +236,10 @@ def _from_file(
 
 
 @contextlib.contextmanager
-def _naming_value_flags() -> Iterator[None]:
+def _reading_values(file: str, expected: str) -> Iterator[None]:
     """Has the readers name --values-header and the like, since --header is about the graph."""
+    if not os.path.exists(os.path.expanduser(file)):
+        raise InputError(f"{expected}, and there is no file {file}")
     before = flag_prefix.set("--values-")
     try:
         yield
@@ -254,9 +253,7 @@ def _fixed(config: Config, graph: Graph | None) -> dict[int, int]:
     if graph is None or KINDS[config["model"]].site != "node":
         raise InputError(f"{config['model']} has no value at each node, so it takes no condition")
     if isinstance(file := config["condition"], str):
-        if not os.path.exists(os.path.expanduser(file)):
-            raise InputError(f"condition must be like a=1,b=0 or a file, and there is no file {file}")
-        with _naming_value_flags():
+        with _reading_values(file, "condition must be like a=1,b=0 or a file"):
             return read_some_nodes(file, graph, **options.table(config, "values"))
     index = {normalized(str(label)): i for i, label in enumerate(graph.labels)}
     for label in config["condition"]:

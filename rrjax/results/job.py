@@ -2,13 +2,13 @@
 
 import dataclasses
 import functools
-import importlib.metadata
 import json
 import platform
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import jax
+import jaxlib
 import numpy as np
 
 import rrjax
@@ -222,13 +222,6 @@ def difference(ours: Mapping[str, Any], theirs: Mapping[str, Any]) -> str | None
     return None if ours["inputs_sha256"] == theirs["inputs_sha256"] else "its graph or parameters differ"
 
 
-@functools.cache
 def versions() -> dict[str, str]:
-    def installed(package: str) -> str:
-        try:
-            return importlib.metadata.version(package)
-        except importlib.metadata.PackageNotFoundError:
-            return "unknown"
-
-    packages = {package: installed(package) for package in ("jax", "jaxlib", "numpy")}
-    return {"rrjax": rrjax.__version__} | packages | {"python": platform.python_version()}
+    packages = {package.__name__: package.__version__ for package in (rrjax, jax, jaxlib, np)}
+    return packages | {"python": platform.python_version()}

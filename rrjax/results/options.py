@@ -8,6 +8,7 @@ from collections.abc import Callable
 from typing import Any
 
 from rrjax.errors import InputError
+from rrjax.results.kinds import KINDS, OF_UAI
 from rrjax.samplers.elimination.memory import as_bytes
 
 # Settings by key, with "graph.file" for the key `file` of the table [graph]. Absent means the default.
@@ -178,25 +179,38 @@ class Option:
             raise InputError(f"{called} must be {expected}, got {value!r:.60}") from None
 
 
-PARAMETERS = (
-    Option("fugacity", _values, "hard-core: the weight of an occupied node"),
-    Option("beta", real, "ising, potts: the inverse temperature"),
-    Option("coupling", _values, "ising, potts: J (default 1)"),
-    Option("field", _values, "ising, potts: h (default 0)"),
-    Option("offset", real, "ising: a constant in the exponent, which changes no sample"),
-    Option("weights", _values, "ising: the edge weights of the 0/1 form, in place of coupling"),
-    Option("thresholds", _values, "ising: the thresholds of the 0/1 form, in place of field"),
-    Option("num_colors", whole, "potts, coloring: the number of colours"),
-    Option("allowed", _values, "coloring: 1 or 0 for each node and colour"),
-    Option("p", _values, "random-cluster: the weight of an open edge"),
-    Option("q", real, "random-cluster: the weight of a component"),
-    Option("probabilities", _values, "move-ahead-1: the access probability of each item"),
-    Option("log_probabilities", _values, "move-ahead-1: their logarithms instead"),
-    Option("num_items", whole, "move-ahead-1: the length of a list with geometric probabilities"),
-    Option("ratio", real, "move-ahead-1: the ratio of each of those to the one before"),
-    Option("node_weights", _values, "spin-system: the weight of each state"),
-    Option("edge_weights", _values, "spin-system: the weight of each pair of states"),
-)
+# For the help. A parameter that is missing here gets its flag all the same.
+_MEANINGS = {
+    "fugacity": "the weight of an occupied node",
+    "beta": "the inverse temperature",
+    "coupling": "J (default 1)",
+    "field": "h (default 0)",
+    "offset": "a constant in the exponent, which changes no sample",
+    "weights": "the edge weights of the 0/1 form, in place of coupling",
+    "thresholds": "the thresholds of the 0/1 form, in place of field",
+    "num_colors": "the number of colours",
+    "allowed": "1 or 0 for each node and colour",
+    "p": "the weight of an open edge",
+    "q": "the weight of a component",
+    "probabilities": "the access probability of each item",
+    "log_probabilities": "their logarithms instead",
+    "num_items": "the length of a list with geometric probabilities",
+    "ratio": "the ratio of each of those to the one before",
+    "node_weights": "the weight of each state",
+    "edge_weights": "the weight of each pair of states",
+}
+
+
+def _parameter(key: str) -> Option:
+    """An array if a model declares axes for it, a count if it is named as one, and else a real number."""
+    kinds = {name: kind for name, kind in KINDS.items() if key in kind.parameters}
+    is_array = any(kind.axes.get(key) for kind in kinds.values())
+    read = _values if is_array else whole if key.startswith("num_") else real
+    return Option(key, read, f"{', '.join(kinds)}: {_MEANINGS.get(key, key.replace('_', ' '))}")
+
+
+_DECLARED = [key for name, kind in KINDS.items() if name != OF_UAI[1] for key in kind.parameters]
+PARAMETERS = tuple(map(_parameter, dict.fromkeys([*_MEANINGS, *_DECLARED])))
 MODEL = (
     Option("uai", path, "spin-system, factor-graph: a UAI file, in place of the graph and the weights"),
     Option("evidence", path, "spin-system, factor-graph: an evidence file for it"),

@@ -47,14 +47,13 @@ def job_of(problem: Problem, config: Config, earlier: Sequence[Mapping[str, Any]
     job = dataclasses.replace(job, statistics=_statistics(job, config.get("statistics", [])))
     for index in range(job.num_points):
         job.model(index)
+    method = _method(config)
     for record in earlier:
-        if _method(config) == _method(record["config"]) == "auto":
+        if method == _method(record["config"]) == "auto":
             same = dataclasses.replace(job, points=tuple(Point(**point) for point in record["points"]))
             if not difference(same.description, record):
                 return same
-    return dataclasses.replace(
-        job, points=tuple(_point(job, i, _method(config)) for i in range(job.num_points))
-    )
+    return dataclasses.replace(job, points=tuple(_point(job, i, method) for i in range(job.num_points)))
 
 
 def _method(config: Mapping[str, Any]) -> str:
@@ -86,11 +85,8 @@ def _scan(config: Config) -> Scan | None:
         raise InputError("[scan] takes parameter, and either values or all of start, stop and num")
     parameter, values = given["parameter"], given.get("values")
     if values is None:
-        start, stop, num = (
-            given["start"],
-            given["stop"],
-            whole_number("scan.num", given["num"], high=MAX_POINTS),
-        )
+        start, stop = given["start"], given["stop"]
+        num = whole_number("scan.num", given["num"], high=MAX_POINTS)
         if not math.isfinite(stop - start):
             raise InputError(f"a scan's start and stop must be finite, got {start:g} and {stop:g}")
         values = [float(f"{value:.12g}") for value in np.linspace(start, stop, num).round(15)]

@@ -97,7 +97,7 @@ class Problem:
         if axis == "edge" and self.graph is not None:
             return [f"{labels[u]} - {labels[v]}" for u, v in self.graph.edges.tolist()]
         if axis == "state":
-            return KINDS[self.kind].states or range(length)
+            return KINDS[self.kind].states(length, self.parameters)
         return labels if axis in ("node", "item") else range(length)
 
     def axes_of_statistic(self, name: str) -> tuple[str, ...]:
@@ -120,10 +120,8 @@ class Problem:
                 found[f"parameter_{name}"] = Variable(self._axes(name, value.ndim), value)
         if self.fixed:
             nodes, values = np.array(sorted(self.fixed.items()), np.int64).T
-            found |= {
-                "fixed_nodes": Variable(("fixed",), nodes),
-                "fixed_values": Variable(("fixed",), values),
-            }
+            found["fixed_nodes"] = Variable(("fixed",), nodes)
+            found["fixed_values"] = Variable(("fixed",), values)
         return found
 
     def digest(self) -> str:

@@ -31,7 +31,6 @@ class Watcher:
     def bar(self, total: int, unit: str, initial: int = 0, items: Iterable[Any] | None = None) -> Any:
         """A progress bar that is wiped when it closes."""
         tqdm = importlib.import_module("tqdm.auto" if self.shows_bars else "tqdm").tqdm
-
         style = {"unit": f" {unit}", "unit_scale": total >= 1000, "leave": False}
         return tqdm(items, total=total, initial=initial, disable=not self.shows_bars, **style)
 

@@ -24,7 +24,7 @@ from rrjax.results.destination import Destination, existing
 from rrjax.results.job import SAMPLES, Job, known_arrays
 from rrjax.results.problem import Variable, with_coordinates
 from rrjax.results.store_reader import PENDING, StoreReader, is_written
-from rrjax.results.stored import DAMAGE
+from rrjax.results.stored import DAMAGE, Result
 
 
 class Store(Destination):
@@ -44,7 +44,10 @@ class Store(Destination):
         self.name, self.path = path, os.path.realpath(os.path.expanduser(path))
         self._opened: dict[str, zarr.Array] = {}
         self._reader: StoreReader | None = None  # set once the path is known to hold this job's store
-        self._replaces = leads and overwrite and is_taken(self.path) and not self._is_resumable()
+        # A command with --overwrite that is run again after a break must not start afresh either.
+        self._replaces = (
+            leads and overwrite and is_taken(self.path) and (not (old := self._found()) or old.complete)
+        )
         if self._replaces:
             check_is_store(path, self.path)
         elif leads and is_taken(self.path):
@@ -56,16 +59,11 @@ class Store(Destination):
             needed = len(self.todo) * job.rows_per_chunk * (job.size // 8 + 1)
             atomic.check_disk(path, needed, "free some, or write only statistics (--no-keep-samples)")
 
-    def _is_resumable(self) -> bool:
-        """A command with --overwrite that is run again after a break must not start afresh either."""
+    def _found(self) -> Result | None:
+        """What the path holds, if that is this job's store."""
         with contextlib.suppress(InputError):
-            return not existing(self.job, self.name).complete
-        return False
-
-    def _is_visible(self) -> bool:
-        with contextlib.suppress(InputError):
-            return existing(self.job, self.name) is not None
-        return False
+            return existing(self.job, self.name)
+        return None
 
     def _adopt(self) -> StoreReader:
         if not os.path.exists(os.path.join(self.path, "zarr.json")):
@@ -169,7 +167,7 @@ class Store(Destination):
 
     def write_chunks(self, chunks: Mapping[int, Samples]) -> None:
         if chunks and not self._reader:  # process 0 has made it
-            if not atomic.comes_true(self._is_visible, self.path):
+            if not atomic.comes_true(self._found, self.path):
                 raise self._not_shared("does not show on this host")
             self._adopt()
         pending = os.path.isdir(os.path.join(self.path, PENDING))

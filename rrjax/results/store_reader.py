@@ -28,7 +28,7 @@ class StoreReader(Result):
         # In the order of writing, and without the empty arrays, which have no files.
         self._of_point = [name for name in table if arrays[name].size]
         self._of_chunk = [name for name in SAMPLES if record["keep_samples"] and arrays[name].size]
-        self._length = record["rows_per_chunk"]
+        self._length, self._points = record["rows_per_chunk"], range(len(record["points"]))
         self._chunks = range(-(-record["num_samples"] // self._length) if self._length else 0)
 
     def file(self, name: str, index: int, *, pending: bool = False) -> str:
@@ -49,9 +49,7 @@ class StoreReader(Result):
 
     @property
     def complete(self) -> bool:
-        return all(map(self.has_point, range(len(self.description["points"])))) and all(
-            map(self.has_chunk, self._chunks)
-        )
+        return all(map(self.has_point, self._points)) and all(map(self.has_chunk, self._chunks))
 
     def _read(self, name: str, index: Any = ...) -> np.ndarray:
         chunks = self._chunks
@@ -67,7 +65,7 @@ class StoreReader(Result):
                 ) from None
             raise
         if name == "measured":
-            return array & np.reshape([self.has_point(point) for point in range(array.size)], array.shape)
+            return array & np.reshape(list(map(self.has_point, self._points)), array.shape)
         if name in SAMPLES[1:]:
             for chunk in (chunk for chunk in chunks if not self.has_chunk(chunk)):
                 first = chunk * self._length - rows.start
@@ -85,9 +83,9 @@ class StoreReader(Result):
 
     def damaged(self, share: Iterable[int] | None = None) -> Iterator[tuple[str, list[str]]]:
         """Each of these chunks, or points of a scan, that fails its checksum: its name and its files."""
-        is_scan, points = bool(self.description["scan"]), range(len(self.description["points"]))
+        is_scan = bool(self.description["scan"])
         suspects = [name for name in self._of_point if not self._is_sound(self._arrays[name], ...)]
-        for point in share if is_scan and share is not None else points:
+        for point in share if is_scan and share is not None else self._points:
             if not all(self._is_sound(self._arrays[name], point if is_scan else ...) for name in suspects):
                 parts = [self.file(name, point) for name in reversed(self._of_point)]
                 yield f"point {point}" if is_scan else "a statistic", parts

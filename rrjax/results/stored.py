@@ -152,10 +152,7 @@ class Result:
         measured = self._read("measured")
 
         def part(name: str, blank: float) -> Any:
-            array = self._read(name)
-            return np.where(
-                measured.reshape(measured.shape + (1,) * (array.ndim - measured.ndim)), array, blank
-            )[()]
+            return np.where(measured, self._read(name).T, blank).T[()]  # the points are the first axis
 
         found = {
             name: Estimate(part(name, np.nan), part(f"{name}_stderr", np.nan), part(f"{name}_num_samples", 0))
@@ -216,12 +213,9 @@ class Result:
             header, *rows = self._table()
             return pandas.DataFrame(rows, columns=header)
         values, site = self.values, self.problem.site
-        columns = pandas.Index(
-            self.problem.labels_along(site, values.shape[1]), name=site, tupleize_cols=False
-        )
-        return pandas.DataFrame(
-            values[self.done], pandas.Index(np.flatnonzero(self.done), name="sample"), columns
-        )
+        labels = self.problem.labels_along(site, values.shape[1])
+        rows = pandas.Index(np.flatnonzero(self.done), name="sample")
+        return pandas.DataFrame(values[self.done], rows, pandas.Index(labels, name=site, tupleize_cols=False))
 
     def to_xarray(self) -> Any:
         """The result as labelled arrays. It needs xarray.
@@ -269,10 +263,8 @@ class Result:
                 yield [*place, point["method"], used, *itertools.chain(*numbers.values())]
                 continue
             for name, (mean, stderr) in numbers.items():
-                axes = map(problem.labels_along, problem.axes_of_statistic(name), np.shape(mean))
-                for labels, *pair in zip(
-                    itertools.product(*axes), np.ravel(mean), np.ravel(stderr), strict=True
-                ):
+                axes = map(problem.labels_along, problem.axes_of_statistic(name), mean.shape)
+                for labels, *pair in zip(itertools.product(*axes), mean.flat, stderr.flat, strict=True):
                     yield [*place, name, *(*labels, "", "")[:2], *pair]
 
     def __repr__(self) -> str:

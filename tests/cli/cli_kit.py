@@ -86,6 +86,7 @@ class Shell:
         """The command as a process of its own, which knows of no proxy or cluster."""
         inherited = {k: v for k, v in os.environ.items() if "proxy" not in k.lower() and "SLURM" not in k}
         own = {"RRJAX_CACHE_DIR": str(self.cache), "JAX_PLATFORMS": "cpu", "PYTHONUTF8": "1"}
+        own["JAX_DISABLE_MOST_OPTIMIZATIONS"] = str(jax.config.values["jax_disable_most_optimizations"])
         return subprocess.Popen(
             [sys.executable, *program, *shlex.split(line)],
             env=inherited | own | variables,
@@ -93,6 +94,13 @@ class Shell:
             stderr=subprocess.PIPE,
             encoding="utf-8",
         )
+
+    def start_all(self, lines, **variables):
+        """Starting a process is the cost, so one runs all these commands, and prints their statuses last."""
+        program = (
+            "import sys, shlex, rrjax.cli; print([rrjax.cli.main(shlex.split(a)) for a in sys.argv[1:]])"
+        )
+        return self.start(shlex.join(lines), ("-c", program), **variables)
 
 
 def finish(process):

@@ -3,7 +3,6 @@
 import ipaddress
 import json
 import os
-import shlex
 import socket
 
 import pytest
@@ -50,10 +49,6 @@ def port():
     pytest.fail("no port is free")
 
 
-# Starting a process is the cost, so each runs all the commands, and prints their statuses last.
-SEVERAL = "import sys, shlex; from rrjax.cli import main; print([main(shlex.split(a)) for a in sys.argv[1:]])"
-
-
 def test_two_processes_under_slurm_match_one(shell, port):
     scan = CHUNKED.replace("--fugacity 0.4", "--scan fugacity=0.1,0.3")
     step = {"SLURM_JOB_ID": str(port - 61_440), "SLURM_STEP_NODELIST": "127.0.0.1", "SLURM_NTASKS": "2"}
@@ -61,8 +56,8 @@ def test_two_processes_under_slurm_match_one(shell, port):
     def start(rank):
         lines = [f"{CHUNKED} --out two.zarr", f"{CHUNKED} --out two.npz", f"{scan} --out two.csv"]
         lines += [f"{CHUNKED} --seed {rank}", CHUNKED + " --graph missing.csv" * rank]
-        words = shlex.join(f"{line} --num-devices 1 --json" for line in lines)
-        return shell.start(words, ("-c", SEVERAL), **step, SLURM_PROCID=str(rank))
+        lines = [f"{line} --num-devices 1 --json" for line in lines]
+        return shell.start_all(lines, **step, SLURM_PROCID=str(rank))
 
     with start(0) as first, start(1) as second:
         try:

@@ -2,11 +2,12 @@
 
 import re
 import shlex
+import shutil
 
 import jax
 import numpy as np
 import pytest
-from cli_kit import COUNT, GRAPH, LABELS, PAIRS, ROOT, WEIGHTS, assert_rows, write
+from cli_kit import COUNT, GRAPH, LABELS, PAIRS, ROOT, WEIGHTS, assert_rows, finish, write
 
 import rrjax
 from rrjax import graphs
@@ -146,7 +147,11 @@ def test_a_file_fixes_some_nodes(content):
         (f"ising {H} --beta 1 --condition f.csv", "a,1\nq,1\n", "line 2: the graph has no node 'q'"),
         (f"ising {H} --beta 1 --condition f.csv", "a,1\na,-1\n", "already has a row"),
         (f"ising {H} --beta 1 --condition f.csv", "a,0.5\nb,1\n", "whole number"),
-        (f"ising {H} --beta 1 --condition f.csv", "a,b,c\n1,1,1\n1,-1,1\n", "one column of values"),
+        (
+            f"ising {H} --beta 1 --condition f.csv",
+            "a,b,c\n1,1,1\n1,-1,1\n",
+            r"one column of values.*\(--column\)",
+        ),
         (f"ising {H} --beta 1 --condition g.csv", "", "no file g.csv"),
         ("ising --matrix q.csv", "", "q.csv: the edge .* different weights"),
         ("ising --matrix j.txt --field 1", "", "fields on its diagonal"),
@@ -269,3 +274,43 @@ def test_every_config_runs(shell, path):
     found = shell.json(f"run {shlex.quote(str(path))}{smaller}")
     assert found["complete"]
     assert all(None not in np.ravel(estimate["stderr"]) for estimate in found["statistics"].values())
+
+
+SURFACE = """
+import jax.numpy as jnp
+from rrjax.models.base import NodeModel, Potentials
+
+class RoughSurface(NodeModel):
+    axes = {"stiffness": (), "tilt": ("node",)}
+    num_states = 3
+
+    def to_values(self, states):
+        return states.astype("int8") - 1
+
+    def potentials(self):
+        heights = jnp.arange(-1.0, 2)
+        steps = abs(heights[:, None] - heights[None])
+        return Potentials(jnp.outer(self.tilt, heights), -self.stiffness * steps[None])
+"""
+REGISTRATION = (
+    "from rrjax.models.surface import RoughSurface\nREGISTRY = {RoughSurface: (Elimination(),), **REGISTRY}\n"
+)
+
+
+def test_a_new_model_is_one_file_and_its_line_in_the_registry(shell):
+    shutil.copytree(ROOT / "rrjax", "rrjax")
+    write("rrjax/models/surface.py", SURFACE)
+    write(
+        "rrjax/samplers/__init__.py", (ROOT / "rrjax/samplers/__init__.py").read_text("utf-8") + REGISTRATION
+    )
+    write("tilt.csv", "node,tilt\n1,0.5\n0,-1\n")
+    line = "sample rough-surface --graph path --num-nodes 2 --stiffness 2 --tilt tilt.csv"
+    lines = [f"{line} --statistics exact_marginals --out a.csv", "info a.csv"]
+    _, out, err = finish(shell.start_all(lines))
+    assert out.endswith("[0, 0]\n"), err
+    assert out.count("rough-surface, stiffness = 2, tilt from tilt.csv") == 2
+    a, b = np.meshgrid([-1, 0, 1], [-1, 0, 1], indexing="ij")
+    weights = np.exp(-a + 0.5 * b - 2 * abs(a - b))
+    states, means = np.loadtxt("a.csv", delimiter=",", skiprows=1, usecols=(2, 3), unpack=True)
+    assert states.tolist() == [-1, 0, 1] * 2
+    np.testing.assert_allclose(means, np.r_[weights.sum(1), weights.sum(0)] / weights.sum(), rtol=1e-5)
