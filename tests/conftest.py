@@ -50,9 +50,9 @@ def _strict_promotion(request):
 def _optimize_only_where_it_matters(request):
     """Compiling is most of the tests' time, and takes half as long unoptimised.
 
-    The samplers' own tests and the slow ones check the programs that users run.
+    Each method's law and released rows, and all the slow tests, are checked on the programs that users run.
     """
-    matters = request.path.parent.name == "samplers" or request.node.get_closest_marker("slow")
+    matters = request.path.name == "test_exactness.py" or request.node.get_closest_marker("slow")
     jax.config.update("jax_disable_most_optimizations", not matters)
 
 
