@@ -5,6 +5,7 @@ import json
 import os
 import pathlib
 import shlex
+import shutil
 import subprocess
 import sys
 
@@ -51,7 +52,7 @@ def content(path):
 
 def write(name, text):
     path = pathlib.Path(name)
-    path.parent.mkdir(exist_ok=True)
+    path.parent.mkdir(parents=True, exist_ok=True)
     path.write_bytes(text.encode() if isinstance(text, str) else text)
 
 
@@ -59,6 +60,7 @@ def write(name, text):
 class Shell:
     capsys: object
     cache: pathlib.Path
+    stores: dict
     err: str = ""
 
     def status(self, line):
@@ -70,6 +72,20 @@ class Shell:
         """The output of a command that must succeed."""
         assert self.status(line) == 0, self.err
         return self.out
+
+    def whole(self, line=CHUNKED):
+        """The files of the store that an unbroken run writes. It is run once for all the tests."""
+        if line not in self.stores:
+            self(line + " --out whole.zarr")
+            self.stores[line] = content("whole.zarr")
+            shutil.rmtree("whole.zarr")
+        return self.stores[line]
+
+    def store(self, line=CHUNKED):
+        """The same, and puts them in `a.zarr`."""
+        for name, data in self.whole(line).items():
+            write(f"a.zarr/{name}", data)
+        return self.whole(line)
 
     def json(self, line):
         return json.loads(self(line + " --json"))

@@ -71,8 +71,7 @@ def test_two_processes_under_slurm_match_one(shell, port):
     assert "process 1 has another run (seed is 1 there and 0 here)" in err
     assert "process 1 failed: missing.csv: no such file" in err
 
-    shell(CHUNKED + " --out one.zarr")
-    assert content("two.zarr") == content("one.zarr")
+    assert content("two.zarr") == shell.whole()
     assert_rows(rrjax.load("two.npz"), expected())
     alone = shell.json(scan)["statistics"]["density"]
     together = rrjax.load("two.csv").statistics["density"]

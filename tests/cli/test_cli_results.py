@@ -57,7 +57,7 @@ def test_an_npz_needs_only_numpy(shell):
 
 
 def test_a_store_opens_in_xarray(shell):
-    shell(CHUNKED + " --out a.zarr")
+    shell.store()
     with xarray.open_dataset("a.zarr", engine="zarr") as data:
         assert data["values"].dims == ("sample", "node")
         column = data["values"].sel(node="Zoë d").to_numpy()

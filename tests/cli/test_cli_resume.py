@@ -33,7 +33,6 @@ def breaks(monkeypatch, after, error):
 
 @pytest.mark.parametrize("after", [0, 1, 2, 3, 5, 9, 12])
 def test_a_full_disk_at_any_moment(shell, monkeypatch, after):
-    shell(CHUNKED + " --out whole.zarr")
     with monkeypatch.context() as patch:
         breaks(patch, after, OSError(errno.ENOSPC, "No space left on device"))
         assert "No space left on device; the same command resumes" in shell.error(
@@ -47,7 +46,7 @@ def test_a_full_disk_at_any_moment(shell, monkeypatch, after):
     assert np.isnan(result.statistics["density"].mean)
     assert f"not complete, with {ready} samples ready" in shell("info a.zarr")
     assert shell.json(CHUNKED + " --out a.zarr")["num_drawn"] == COUNT - ready
-    assert content("a.zarr") == content("whole.zarr")
+    assert content("a.zarr") == shell.whole()
 
 
 def test_an_unwritten_chunk_is_no_sample_in_xarray_either(shell, monkeypatch):
@@ -72,27 +71,14 @@ def test_a_command_that_overwrites_resumes_too(shell, monkeypatch):
 
 @pytest.mark.parametrize("flags", ["", "--out a.zarr/ --overwrite"])
 def test_a_store_resumes_without_its_command_or_inputs(shell, monkeypatch, flags):
-    shell(CHUNKED + " --out whole.zarr")
     with monkeypatch.context() as patch:
         breaks(patch, 3, KeyboardInterrupt())
         shell.error(CHUNKED + " --out a.zarr", 130)
+    whole = shell.whole()
     os.remove("house.csv")
     assert "is an input" in shell.error("run a.zarr --out a.zarr --seed 2 --overwrite")
     assert shell.json(f"run a.zarr {flags}")["num_drawn"] == COUNT - 32
-    assert content("a.zarr") == content("whole.zarr")
-
-
-@pytest.mark.skipif(os.name != "posix", reason="SIGTERM cannot be caught")
-def test_a_terminated_writer_leaves_no_hidden_draft(shell):
-    write(
-        "writer.py",
-        "import signal\nfrom rrjax.results.atomic import draft_of\n"
-        "with draft_of('a.csv') as rows, draft_of('a.csv') as sidecar:\n"
-        "    open(rows, 'w').close(), open(sidecar, 'w').close()\n"
-        "    signal.raise_signal(signal.SIGTERM)\n",
-    )
-    assert finish(shell.start("", ("writer.py",))) == (-signal.SIGTERM, "", "")
-    assert sorted(os.listdir()) == ["house.csv", "writer.py"]
+    assert content("a.zarr") == whole
 
 
 def spoil(file):
@@ -103,8 +89,7 @@ def spoil(file):
 @pytest.mark.parametrize("file", ["values/c/1/0", "steps/c/1", "done/c/1"])
 @pytest.mark.parametrize("lose", [os.remove, lambda file: write(file, "")], ids=["removed", "emptied"])
 def test_a_lost_chunk_is_no_sample_and_is_drawn_again(shell, file, lose):
-    shell(CHUNKED + " --out a.zarr")
-    whole = content("a.zarr")
+    whole = shell.store()
     lose(f"a.zarr/{file}")
     result, there = rrjax.load("a.zarr"), np.arange(COUNT) // 32 != 1
     assert not result.complete
@@ -122,8 +107,7 @@ def test_a_lost_chunk_is_no_sample_and_is_drawn_again(shell, file, lose):
 @pytest.mark.parametrize("file", ["values/c/1/0", "steps/c/1", "done/c/1"])
 @pytest.mark.parametrize("line", ["run a.zarr", CHUNKED + " --out a.zarr"])
 def test_a_damaged_chunk_is_named_and_drawn_again(shell, file, line):
-    shell(CHUNKED + " --out a.zarr")
-    whole = content("a.zarr")
+    whole = shell.store()
     spoil(f"a.zarr/{file}")
     with pytest.raises(rrjax.InputError, match=r"chunk 1 of a.zarr is damaged; rrjax run a.zarr makes"):
         rrjax.load("a.zarr").rows(0, COUNT)
@@ -136,10 +120,7 @@ def test_a_damaged_chunk_is_named_and_drawn_again(shell, file, line):
 @pytest.mark.parametrize("name", ["density", "density_num_samples", "measured"])
 @pytest.mark.parametrize("is_scan", [False, True])
 def test_a_lost_or_damaged_statistic_is_measured_again(shell, harm, name, is_scan):
-    shell(
-        (RUN.replace("--fugacity 0.4", "--scan fugacity=0.1,0.4") if is_scan else CHUNKED) + " --out a.zarr"
-    )
-    whole = content("a.zarr")
+    whole = shell.store(RUN.replace("--fugacity 0.4", "--scan fugacity=0.1,0.4") if is_scan else CHUNKED)
     harm(f"a.zarr/{name}/c" + "/1" * is_scan)
     if harm is spoil:
         assert ("point 1" if is_scan else "a statistic") in shell.error("info a.zarr")
@@ -153,8 +134,7 @@ def test_a_lost_or_damaged_statistic_is_measured_again(shell, harm, name, is_sca
 
 @pytest.mark.parametrize("file", ["edges/c/0/0", "graph_weights/c/0", "node/c/0"])
 def test_a_lost_input_is_no_other_model_and_is_written_again(shell, file):
-    shell(CHUNKED + " --out a.zarr")
-    whole = content("a.zarr")
+    whole = shell.store()
     os.remove(f"a.zarr/{file}")
     assert "graph or parameters in a.zarr are damaged; repeat the command" in shell.error("run a.zarr")
     assert shell.json(CHUNKED + " --out a.zarr")["num_drawn"] == 0
@@ -176,11 +156,10 @@ def test_a_result_that_is_open_while_its_store_grows_stays_consistent(shell, mon
 @pytest.mark.parametrize("order", [(1, 0), (2, 0, 1), (0, 4, 3, 2, 1)])
 def test_shards_in_any_order(shell, monkeypatch, order):
     monkeypatch.setattr(running, "_chunks_per_call", lambda *_: 1)
-    shell(CHUNKED + " --out whole.zarr")
     found = [shell.json(f"{CHUNKED} --out a.zarr --shard {part}/{len(order)}") for part in order]
     assert [one["complete"] for one in found] == [False] * (len(order) - 1) + [True]
     assert sum(one["num_drawn"] for one in found) == COUNT
-    assert content("a.zarr") == content("whole.zarr")
+    assert content("a.zarr") == shell.whole()
 
 
 @pytest.mark.parametrize("seed", [1, 2])

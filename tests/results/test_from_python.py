@@ -32,6 +32,8 @@ FORMATS = ["a.npz", "a.csv", "a.zarr"]
 @pytest.fixture(autouse=True)
 def folder(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
+    with jax.check_tracer_leaks(False):  # it turns JAX's caches off, and results trace no code of their own
+        yield
 
 
 def drawn(**options):
@@ -79,9 +81,8 @@ def test_other_models_are_saved_with_their_weights(name):
     rrjax.save("a.zarr", made_up(row, row), model)
     result = rrjax.load("a.zarr")
     assert type(result.model) is type(model)
-    assert float(result.model.log_weight(result.values[0])) == pytest.approx(
-        float(model.log_weight(np.array(row))), rel=1e-6
-    )
+    log_weight = jax.jit(lambda model: model.log_weight(np.array(row)))
+    assert float(log_weight(result.model)) == pytest.approx(float(log_weight(model)), rel=1e-6)
     assert result.to_pandas().to_numpy().tolist() == [row, row]
     result.to_xarray().to_netcdf("a.nc", engine="scipy")
 

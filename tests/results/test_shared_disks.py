@@ -2,6 +2,7 @@
 
 import os
 import pathlib
+import signal
 import subprocess
 import sys
 
@@ -29,12 +30,29 @@ def folder(tmp_path, monkeypatch):
     monkeypatch.setattr(atomic.time, "sleep", lambda _: None)
 
 
+def stopped_by(signum, *paths):
+    """The end of a process that gets this signal while it writes drafts. It need not load JAX for that."""
+    program = f"""
+import contextlib, runpy, signal, sys, types
+sys.modules["rrjax"] = package = types.ModuleType("rrjax")
+package.__path__ = {list(rrjax.__path__)!r}
+draft_of = runpy.run_path({atomic.__file__!r})["draft_of"]
+with contextlib.ExitStack() as stack:
+    for path in {paths!r}:
+        open(stack.enter_context(draft_of(path)), "w").close()
+    signal.raise_signal({int(signum)})
+"""
+    done = subprocess.run([sys.executable, "-c", program], capture_output=True, text=True)
+    return done.returncode, done.stdout, done.stderr
+
+
+def test_a_terminated_writer_leaves_no_hidden_draft():
+    assert stopped_by(signal.SIGTERM, "a.csv", "a.csv") == (-signal.SIGTERM, "", "")
+    assert not os.listdir()
+
+
 def test_the_draft_of_a_killed_writer_goes_and_that_of_a_live_one_stays():
-    program = (
-        "import os, signal; from rrjax.results.atomic import draft_of\n"
-        "with draft_of('a.zarr') as draft: os.mkdir(draft); os.kill(os.getpid(), signal.SIGKILL)"
-    )
-    assert subprocess.run([sys.executable, "-c", program]).returncode == -9
+    assert stopped_by(signal.SIGKILL, "a.zarr") == (-signal.SIGKILL, "", "")
     os.makedirs(".a.zarr.0123abcd.partial/values")  # as 0.1.0 left them
     pathlib.Path(".a.zarr.89abcdef.partial").touch()
     pathlib.Path(".a.zarr.mine.partial").touch()
