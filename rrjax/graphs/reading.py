@@ -90,19 +90,17 @@ def read_with_report(
     source.data, source.text = b"", ""  # building the graph needs the memory
     for key, formats in _APPLIES.items():
         if options.get(key) is not None and format not in formats:
-            raise source.error(None, f"{key} (--{key}) does not apply to the format {format}; leave it out")
+            raise source.error(f"{key} (--{key}) does not apply to the format {format}; leave it out")
     if format not in ("graph6", "graphml", "gml", "pajek"):
         source.chosen(1)
     if options.get("num_nodes") not in (None, len(listing.labels)):
-        raise source.error(
-            None, f"the file has {len(listing.labels):,} nodes; leave num_nodes (--num-nodes) out"
-        )
+        raise source.error(f"the file has {len(listing.labels):,} nodes; leave num_nodes (--num-nodes) out")
     try:
         graph = Graph.from_edges(
             listing.pairs, weights=listing.weights, labels=listing.labels, duplicates=duplicates
         )
     except InputError as error:
-        raise source.error(None, str(error)) from None
+        raise source.error(str(error)) from None
     _warn_of_zeros(source, graph)
     if loops := np.count_nonzero(listing.pairs[:, 0] == listing.pairs[:, 1]):
         source.notes.append(f"{loops:,} self-loop(s) dropped")
@@ -120,4 +118,4 @@ def _warn_of_zeros(source: Source, graph: Graph) -> None:
         return
     if 2 * graph.num_edges == n * (n - 1) or (weights.any() and np.isin(weights, (0, 1)).all()):
         zeros = np.count_nonzero(weights == 0)
-        source.warn(None, f"{zeros:,} pair(s) have the weight 0, and are edges all the same; {REMOVE_ROWS}")
+        source.warn(f"{zeros:,} pair(s) have the weight 0, and are edges all the same; {REMOVE_ROWS}")

@@ -198,10 +198,10 @@ def read_vector(
                 and labels[-1].lower() in ("total", "sum")
                 and np.allclose(values[:-1].sum(0), values[-1], 0.01)
             ):
-                raise source.error(table.lines[-1], "this row is the total of the others; remove it")
+                raise source.error("this row is the total of the others; remove it", table.lines[-1])
     if values.ndim != 1:
         raise source.error(
-            None, f"expected one number for each item, found shape {values.shape}; set column (--column)"
+            f"expected one number for each item, found shape {values.shape}; set column (--column)"
         )
     return values, range(len(values)) if labels is None else tuple(fields.typed_labels(labels))
 
@@ -221,7 +221,7 @@ def read_some_nodes(
     """
     source, items = Source(path, Options(**options)), _Items(graph, "node")
     if arrays.array_format(source):
-        raise source.error(None, "expected a table of text, with a label and a value in each row")
+        raise source.error("expected a table of text, with a label and a value in each row")
     if "=" in source.text and re.fullmatch(r"([^=\n,;\t]+=[ ]*[-+]?\d+ *\n|\s*\n)+", source.text):
         source.options = dataclasses.replace(source.options, delimiter="=")
     table = read_value_table(source, [])
@@ -241,11 +241,11 @@ def read_some_nodes(
     if not table.lines:
         return {}
     if len(wanted) != 1:
-        raise source.error(None, f"expected one column of values, found {len(wanted)}; set column (--column)")
+        raise source.error(f"expected one column of values, found {len(wanted)}; set column (--column)")
     nodes = _named_items(table, items, keys) if keys else np.arange(len(table.lines))
     if not keys and len(nodes) != items.count:
         raise source.error(
-            None, f"there are {len(nodes):,} values for {items.count:,} nodes; put a label before each"
+            f"there are {len(nodes):,} values for {items.count:,} nodes; put a label before each"
         )
     cells = table.columns[wanted[0]]
     rows = [i for i, cell in enumerate(cells) if cell.lower() not in ("", *matrices.MISSING)]
@@ -253,7 +253,7 @@ def read_some_nodes(
     values = fields.reals(source, [cells[i] for i in rows], lines, table.delimiter)
     if (odd := (values % 1 != 0) | (abs(values) > 2**31)).any():
         raise source.error(
-            lines[odd.argmax()], f"{values[odd.argmax()]:g} is no value of a node; use a whole number"
+            f"{values[odd.argmax()]:g} is no value of a node; use a whole number", lines[odd.argmax()]
         )
     return dict(sorted(zip(nodes[rows].tolist(), map(int, values), strict=True)))
 
@@ -283,9 +283,7 @@ def _read_values(
     if len(values) != items.count:
         one_over = len(values) == items.count + 1
         remedy = f"if the first is a header, set {setting('header')}" if one_over else "give one each"
-        raise source.error(
-            None, f"there are {len(values):,} rows for {items.count:,} {items.kind}s; {remedy}"
-        )
+        raise source.error(f"there are {len(values):,} rows for {items.count:,} {items.kind}s; {remedy}")
     return values
 
 
@@ -311,17 +309,15 @@ def _from_matrix(source: Source, items: _Items) -> np.ndarray | None:
         return None
     if (found < 0).any():
         name = " - ".join(shown(listing.labels[node]) for node in pairs[found.argmin()])
-        raise source.error(
-            None, f"the matrix has an entry for {name}, which is no edge of the graph; make it 0"
-        )
+        raise source.error(f"the matrix has an entry for {name}, which is no edge of the graph; make it 0")
     weights = np.ones(len(pairs)) if listing.weights is None else listing.weights[apart].astype(np.float64)
     values = np.zeros(items.count)
     values[found[::-1]] = weights[::-1]
     if (differs := edge_lists.differ(values[found], weights)).any():
         name = items.name(found[differs.argmax()])
-        raise source.error(None, f"the matrix has two values for {name}; make it symmetric")
+        raise source.error(f"the matrix has two values for {name}; make it symmetric")
     if not apart.all():
-        source.warn(None, "the diagonal of the matrix is not read; give it as a parameter of the nodes")
+        source.warn("the diagonal of the matrix is not read; give it as a parameter of the nodes")
     return values
 
 
@@ -340,10 +336,10 @@ def _text_matrix(source: Source, size: int) -> tuple[Listing | None, bool]:
 
 def _from_array(source: Source, column: Column, by_label: bool) -> np.ndarray:
     if by_label:
-        raise source.error(None, f"an array has no labels; {_BY_ORDER}")
+        raise source.error(f"an array has no labels; {_BY_ORDER}")
     array = arrays.load_array(source)
     if scipy.sparse.issparse(array) or array.ndim == 0 or not np.isfinite(array).all():
-        raise source.error(None, "expected a dense array of finite numbers, with a row for each item")
+        raise source.error("expected a dense array of finite numbers, with a row for each item")
     if array.ndim == 1:
         array = array[:, None]
     if column is not None:
@@ -355,9 +351,7 @@ def _given_keys(table: ValueTable, label_column: Column, width: int) -> list[int
     keys = table.chosen(label_column)
     if label_column is not None and not len(keys) == len(set(keys)) == width:
         needed = "one column" if width == 1 else "two columns, one for each end"
-        raise table.source.error(
-            None, f"label_column (--label-column) must be {needed}, got {label_column!r}"
-        )
+        raise table.source.error(f"label_column (--label-column) must be {needed}, got {label_column!r}")
     return keys
 
 
@@ -386,11 +380,9 @@ def _key_columns(table: ValueTable, items: _Items, wanted: list[int], required: 
         return leading[0]
     lone = size == 2 and len(marked) == 1 and not table.holds_integers(marked[0])
     if lone and (items.nodes(table.columns[marked[0]]) >= 0).all():
-        raise table.source.error(
-            None, f"the rows name only one end of each edge; add the other or, {_BY_ORDER}"
-        )
+        raise table.source.error(f"the rows name only one end of each edge; add the other or, {_BY_ORDER}")
     if required and not candidates:
-        raise table.source.error(None, f"no column holds labels; {_BY_ORDER}")
+        raise table.source.error(f"no column holds labels; {_BY_ORDER}")
     return candidates[0] if candidates else []
 
 
@@ -409,12 +401,12 @@ def _complete_keys(
         rivals = [k[0] for k in rows if table.is_named_as_id(k[0]) and not np.array_equal(rows[k], found)]
         if rivals and not table.is_named_as_label(i):
             doubt = f"both {shown(table.names[i])} and {shown(table.names[rivals[0]])} could be the labels"
-            raise table.source.error(None, f"{doubt}; {_SET_LABELS}")
+            raise table.source.error(f"{doubt}; {_SET_LABELS}")
         if not counted or list(key) in likely or table.is_named_as_id(i) or table.is_index(i):
             return list(key)
         if table.names and items.count > 3 and (np.diff(found) < 0).any():
             doubt = f"{shown(table.names[i])} could hold the nodes' labels or values"
-            table.source.warn(None, f"{doubt}, and is read as values; {_SET_LABELS} or, {_BY_ORDER}")
+            table.source.warn(f"{doubt}, and is read as values; {_SET_LABELS} or, {_BY_ORDER}")
     return []
 
 
@@ -424,7 +416,7 @@ def _named_items(table: ValueTable, items: _Items, keys: list[int]) -> np.ndarra
     if (found < 0).any():
         at = int(found.argmin())
         cause = f"the graph has no {items.kind} {' - '.join(shown(table.columns[i][at]) for i in keys)}"
-        raise table.source.error(table.lines[at], f"{cause}; correct it, {_SET_LABELS} or, {_BY_ORDER}")
+        raise table.source.error(f"{cause}; correct it, {_SET_LABELS} or, {_BY_ORDER}", table.lines[at])
     _refuse_repeats(table, found, keys, f"remove one or, {_BY_ORDER}")
     return found
 
@@ -435,8 +427,7 @@ def _rows_by_label(table: ValueTable, items: _Items, keys: list[int]) -> np.ndar
     if len(found) < items.count:
         missing = np.setdiff1d(np.arange(items.count), found)
         raise table.source.error(
-            None,
-            f"{len(missing):,} {items.kind}(s) have no row, such as {items.name(missing[0])}; add them",
+            f"{len(missing):,} {items.kind}(s) have no row, such as {items.name(missing[0])}; add them"
         )
     return np.argsort(found)
 
@@ -448,4 +439,4 @@ def _refuse_repeats(table: ValueTable, found: np.ndarray, keys: list[int], remed
         at = int(again.argmax())
         name = " - ".join(shown(table.columns[i][at]) for i in keys)
         earlier = table.lines[first[inverse[at]]]
-        raise table.source.error(table.lines[at], f"{name} already has a row, in line {earlier}; {remedy}")
+        raise table.source.error(f"{name} already has a row, in line {earlier}; {remedy}", table.lines[at])

@@ -39,7 +39,7 @@ class _Network:
 
 def no_attribute(source: Source, wanted: str, known: list[str]) -> InputError:
     remedy = suggestion(wanted, map(shown, known)) if known else "leave weight (--weight) out"
-    return source.error(None, f"the edges have no attribute {wanted!r}; {remedy}")
+    return source.error(f"the edges have no attribute {wanted!r}; {remedy}")
 
 
 def _attribute(items: list[_Item], name: str, defaults: dict[str, str]) -> list[str | None] | None:
@@ -60,10 +60,10 @@ def _listing(
     index: dict[str, int] = {}
     for item in network.nodes + network.edges:
         if None in item.ids:
-            raise source.error(item.line, "a node needs an id, and an edge a source and a target")
+            raise source.error("a node needs an id, and an edge a source and a target", item.line)
     for node in network.nodes:
         if str(node.ids[0]) in index:
-            raise source.error(node.line, f"the id {shown(node.ids[0])} names two nodes; give each its own")
+            raise source.error(f"the id {shown(node.ids[0])} names two nodes; give each its own", node.line)
         index[str(node.ids[0])] = len(index)
     labels = list(index)
     for key in label_keys:
@@ -106,7 +106,7 @@ class _GraphML:
 
     def refuse(self, *_: object) -> None:
         raise self.source.error(
-            self.parser.CurrentLineNumber, "XML entities are not expanded; write the text out"
+            "XML entities are not expanded; write the text out", self.parser.CurrentLineNumber
         )
 
     def start(self, tag: str, given: dict[str, str]) -> None:
@@ -114,10 +114,10 @@ class _GraphML:
         parent = self.open[-1][0] if self.open else None
         if parent is None and tag != "graphml":
             raise self.source.error(
-                line, f"expected <graphml>, found {shown(tag)}; export the graph as GraphML"
+                f"expected <graphml>, found {shown(tag)}; export the graph as GraphML", line
             )
         if tag == "hyperedge":
-            raise self.source.error(line, "hyperedges cannot be read; replace them with edges")
+            raise self.source.error("hyperedges cannot be read; replace them with edges", line)
         if tag == "key":
             self.names[given.get("id", "")] = given.get("attr.name", given.get("id", ""))
         elif tag == "graph" and parent == "graphml":
@@ -153,7 +153,7 @@ def read_graphml(source: Source) -> Listing:
     try:
         document.parser.Parse(text, True)
     except expat.ExpatError as error:
-        raise source.error(error.lineno, f"the XML is damaged: {expat.ErrorString(error.code)}") from None
+        raise source.error(f"the XML is damaged: {expat.ErrorString(error.code)}", error.lineno) from None
     network = document.networks[source.chosen(len(document.networks))]
     ids = [str(node.ids[0]) for node in network.nodes]
     keys: tuple[str, ...] = ()
@@ -188,7 +188,7 @@ def read_gml(source: Source) -> Listing:
         elif key is None and re.fullmatch(r"[^\W\d][\w.]*", token):
             key = token.lower() if token.lower() in _GML_KEYS else token
         elif key is None or token in ("]", '"'):
-            raise source.error(line, f"expected a {'value' if key else 'key'} of GML, found {shown(token)}")
+            raise source.error(f"expected a {'value' if key else 'key'} of GML, found {shown(token)}", line)
         else:
             if token == "[":
                 path.append(key)
@@ -199,7 +199,7 @@ def read_gml(source: Source) -> Listing:
                 item.attributes[key] = re.sub(r"&#?\w{1,8};", lambda m: html.unescape(m[0]), token.strip('"'))
             key = None
     if path or key:
-        raise source.error(line, "the file ends inside a list or after a key; it may be cut short")
+        raise source.error("the file ends inside a list or after a key; it may be cut short", line)
     return _listing(source, networks[source.chosen(len(networks))], ("label", "name"), {})
 
 
@@ -247,7 +247,7 @@ def _pajek_edges(source: Source, title: Row, rows: list[Row], n: int, first_mode
     kind, edges = title.cells[0].lower(), []
     if kind not in ("*edges", "*arcs", "*edgeslist", "*arcslist", "*matrix", "*network"):
         raise source.error(
-            title.line, f"unknown section {shown(title.cells[0])}; use *Edges, *Arcs or *Matrix"
+            f"unknown section {shown(title.cells[0])}; use *Edges, *Arcs or *Matrix", title.line
         )
     # A two-mode matrix has rows for one mode, and columns for the other.
     skip = first_mode if len(rows) != n else 0
@@ -261,7 +261,7 @@ def _pajek_edges(source: Source, title: Row, rows: list[Row], n: int, first_mode
             filled = np.flatnonzero(fields.reals(source, row.cells, [row.line] * (n - skip)))
             edges += [row._replace(cells=[str(i), str(skip + j + 1), row.cells[j]]) for j in filled]
         elif len(row.cells) < 2:
-            raise source.error(row.line, f"expected the two ends of an edge, found {shown(row.cells)}")
+            raise source.error(f"expected the two ends of an edge, found {shown(row.cells)}", row.line)
         else:
             drawing = "[a-zA-Z_]+[12]?" if len(row.cells) > 3 else "[a-zA-Z]{1,3}[12]?"  # such as "c Blue"
             weighted = len(row.cells) > 2 and not re.fullmatch(drawing, row.cells[2])

@@ -21,7 +21,7 @@ def counts(source: Source, line: int | None, texts: list[str], expected: str) ->
     least = sum(not part.startswith("[") for part in parts)
     if not least <= len(texts) <= len(parts) or not all(map(fields.is_count, texts)):
         raise source.error(
-            line, f"expected the counts '{expected}', found {shown(texts)}; correct the header"
+            f"expected the counts '{expected}', found {shown(texts)}; correct the header", line
         )
     return [int(text) for text in texts]
 
@@ -30,7 +30,7 @@ def check_count(source: Source, line: int, promised: int, found: int, what: str 
     if found != promised:
         cause = "the file may be cut short; if not, correct" if found < promised else "correct"
         raise source.error(
-            line, f"the header declares {promised:,} {what} but {found:,} follow; {cause} the header"
+            f"the header declares {promised:,} {what} but {found:,} follow; {cause} the header", line
         )
 
 
@@ -42,7 +42,7 @@ def edge_rows(splitter: Splitter, first: Row | None, nodes: range, width: int, t
         if tag and not set(block.column(0)) <= {tag, tag.upper()}:
             at = next(i for i, cell in enumerate(block.column(0)) if cell.lower() != tag)
             raise source.error(
-                block.lines[at], f"expected a line that begins with {tag!r}; correct or remove it"
+                f"expected a line that begins with {tag!r}; correct or remove it", block.lines[at]
             )
         ends = [fields.indices(source, block.column(skip + i), block.lines, nodes) for i in (0, 1)]
         pairs.append(np.stack(ends, axis=1))
@@ -57,7 +57,7 @@ def read_dimacs(source: Source) -> Listing:
     top = itertools.islice(splitter.rows(), 10)
     header = next((row for row in top if len(row.cells[0]) == 1 or fields.is_number(row.cells[0])), None)
     if header is None or header.cells[0].lower() != "p":
-        raise source.error(header and header.line, "expected the line 'p edge NODES EDGES' before any edge")
+        raise source.error("expected the line 'p edge NODES EDGES' before any edge", header and header.line)
     n, m = counts(source, header.line, header.cells[2:4], "NODES EDGES")
     source.check_size(header.line, n, m)
     first = splitter.after(header)
@@ -68,7 +68,7 @@ def read_dimacs(source: Source) -> Listing:
     # Published files count an edge once or twice, and list it once or twice, in every combination.
     if 2 * found == m > 0 or m < found != 2 * m:
         source.warn(
-            header.line, f"the header declares {m:,} edges but {found:,} follow; all of those are read"
+            f"the header declares {m:,} edges but {found:,} follow; all of those are read", header.line
         )
     elif found != 2 * m:
         check_count(source, header.line, m, found)
@@ -81,7 +81,7 @@ def read_gset(table: Table) -> Listing:
     """ "n m", then m edges with or without weights. Nodes count from 1, unless there is a node 0."""
     source = table.source
     if not table.head:
-        raise source.error(None, "the file is empty; expected the counts 'NODES EDGES'")
+        raise source.error("the file is empty; expected the counts 'NODES EDGES'")
     header = table.head[0]
     n, m = counts(source, header.line, [cell for cell in header.cells if cell], "NODES EDGES")
     source.check_size(header.line, n, m)
@@ -112,11 +112,11 @@ def read_matrix_market(source: Source) -> Listing:
     """Matrix Market, with the entries in the order of the file. One that is 0 is no edge."""
     banner = source.text[:1000].lstrip().partition("\n")[0].lower().lstrip("%").split()
     if len(banner) < 5 or not re.fullmatch("matrixmarket matrix (coordinate|array)", " ".join(banner[:3])):
-        raise source.error(1, "expected a first line such as '%%MatrixMarket matrix coordinate real general'")
+        raise source.error("expected a first line such as '%%MatrixMarket matrix coordinate real general'", 1)
     layout, field, symmetry = banner[2:5]
     if field not in _REAL_FIELDS or symmetry not in ("general", "symmetric"):
         raise source.error(
-            1, f"a {shown([field, symmetry])} matrix is no graph; use a real, general or symmetric one"
+            f"a {shown([field, symmetry])} matrix is no graph; use a real, general or symmetric one", 1
         )
     splitter = Splitter(source)
     header = next(splitter.rows(), Row([], 1, 0, 0))
@@ -124,7 +124,7 @@ def read_matrix_market(source: Source) -> Listing:
     n, columns, *entries = counts(source, header.line, header.cells, expected)
     source.check_size(header.line, n, sum(entries))
     if n != columns:
-        raise source.error(header.line, f"a matrix must be square, but this one is {n:,} × {columns:,}")
+        raise source.error(f"a matrix must be square, but this one is {n:,} × {columns:,}", header.line)
     first, nodes = splitter.after(header), range(1, n + 1)
     if layout == "coordinate":
         listing = edge_rows(splitter, first, nodes, 2 if field == "pattern" else 3)
@@ -132,9 +132,7 @@ def read_matrix_market(source: Source) -> Listing:
         if listing.weights is None:
             return listing
         if repeats := np.count_nonzero(np.diff(np.sort(listing.pairs.astype(np.int64) @ [n, 1])) == 0):
-            source.warn(
-                None, f"{repeats:,} entries are repeated, and not added up as SciPy would; list each once"
-            )
+            source.warn(f"{repeats:,} entries are repeated, and not added up as SciPy would; list each once")
         return Listing(listing.pairs[listing.weights != 0], nodes, listing.weights[listing.weights != 0])
     parts = [fields.reals(source, block.column(0), block.lines) for block in splitter.blocks(first, 1)]
     values = np.concatenate([np.zeros(0), *parts])

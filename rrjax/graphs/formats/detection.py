@@ -164,6 +164,6 @@ def _counted_edges(table: Table, n: int, m: int) -> Listing | None:
         if not (beyond and m <= n * (n - 1) and n <= 2 * len(np.unique(listing.pairs))):
             return None
         if source.options.header:
-            source.warn(first.line, f"{shown(first.cells)} {doubt}")
+            source.warn(f"{shown(first.cells)} {doubt}", first.line)
             return listing
-    raise source.error(first.line, f"{shown(first.cells)} {doubt}; set {setting('header')} to true or false")
+    raise source.error(f"{shown(first.cells)} {doubt}; set {setting('header')} to true or false", first.line)

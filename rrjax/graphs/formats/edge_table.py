@@ -83,9 +83,7 @@ def read_edge_table(table: Table, declared: int | None = None) -> Listing:
     source.check_size(None, declared or 0)
     if not head:
         if declared is None and source.options.num_nodes is None:
-            raise source.error(
-                None, "the file is empty; for a graph without edges, set num_nodes (--num-nodes)"
-            )
+            raise source.error("the file is empty; for a graph without edges, set num_nodes (--num-nodes)")
         return Listing(*numbered(source, np.zeros((0, 2), np.int64), declared))
 
     header = _has_header(table) if source.options.header is None else source.options.header
@@ -97,8 +95,8 @@ def read_edge_table(table: Table, declared: int | None = None) -> Listing:
     if names and body and len(names) != width and source.options.columns is None:
         if tables.end_columns(names):
             raise source.error(
-                body[0].line,
                 f"the header names {len(names)} columns but this row has {width}; {_SET_COLUMNS}",
+                body[0].line,
             )
         names = None
     used = _used_columns(table, names, body, width)
@@ -114,8 +112,7 @@ def read_edge_table(table: Table, declared: int | None = None) -> Listing:
         _confirm_header(table, layout, listing, header)
     if promise and promise[2] and 0 < len(listing.pairs) < int(promise[2]) != 2 * len(listing.pairs):
         source.warn(
-            None,
-            f"{int(promise[2]):,} edges are declared but {len(listing.pairs):,} listed; is it cut short?",
+            f"{int(promise[2]):,} edges are declared but {len(listing.pairs):,} listed; is it cut short?"
         )
     return listing
 
@@ -127,9 +124,9 @@ def _has_header(table: Table) -> bool:
         return True
     if first == ["0", "1", "2"] and len(body) > 2 and all("." in row.cells[-1] for row in body):
         table.source.warn(
-            table.head[0].line,
             "'0 1 2' is read as an edge, but may number the columns;"
             f" set {setting('header')} to true or false",
+            table.head[0].line,
         )
     numeric = [i for i in range(len(first)) if body and _is_numeric(body, i)]
     if any(fields.is_number(cell) for cell in first):
@@ -158,8 +155,8 @@ def _confirm_header(table: Table, layout: _Layout, listing: Listing, header: boo
         doubt = alone and not any(map(fields.is_number, first.cells))
     if doubt:
         raise table.source.error(
-            first.line,
             f"{shown(first.cells)} could be a header or an edge; set {setting('header')} to true or false",
+            first.line,
         )
     if table.titled and not header:
         tables.warn_of_title(table)
@@ -172,7 +169,7 @@ def _used_columns(table: Table, names: list[str] | None, body: list[Row], width:
         wanted = options.columns.split(",") if isinstance(options.columns, str) else options.columns
         given = tables.find_columns(source, wanted, names, width)
         if len(given) not in (2, 3) or len(set(given + weight)) != max(len(given), 2 + len(weight)):
-            raise source.error(None, f"columns is {options.columns!r}; {_SET_COLUMNS}")
+            raise source.error(f"columns is {options.columns!r}; {_SET_COLUMNS}")
         return given[:2] + (weight or given[2:])
 
     free = [i for i in range(width) if i not in weight and any(row.cell(i) for row in body or table.head)]
@@ -191,7 +188,7 @@ def _used_columns(table: Table, names: list[str] | None, body: list[Row], width:
     if ends is not None:
         flags = [i for i in free if {row.cell(i).lower() for row in body} == {"true", "false"}]
         if names and flags == free and len(flags) == 1 and not weight:
-            source.warn(None, f"rows whose {shown(names[flags[0]])} is false are edges too; {REMOVE_ROWS}")
+            source.warn(f"rows whose {shown(names[flags[0]])} is false are edges too; {REMOVE_ROWS}")
         return [*ends, *(weight or (numeric if len(numeric) == 1 else []))]
     words = [i for i in free if i not in numeric]
     if len(free) == 2:
@@ -204,14 +201,14 @@ def _used_columns(table: Table, names: list[str] | None, body: list[Row], width:
     first = table.head[0]
     if len(free) < 2:
         raise source.error(
-            first.line,
             f"expected the two ends of an edge, found {shown(first.cells)};"
             f" check the file, or set its format (--format) or {setting('delimiter')}",
+            first.line,
         )
     raise source.error(
-        first.line,
         f"the table has {len(free) + len(weight)} columns but is not a square matrix;"
         f" for an edge list, {_SET_COLUMNS}; for lists of neighbours, set format (--format) to adjlist",
+        first.line,
     )
 
 
@@ -234,9 +231,9 @@ def _numbers_the_rows(table: Table, names: list[str] | None, body: list[Row], fr
     nodes = all(fields.is_count(row[2]) for row in rows) and len({row[2] for row in rows}) > 2
     if len(free) == 3 < len(rows) and nodes and not chain and not set(plain) & set(_WEIGHT_NAMES):
         table.source.warn(
-            body[0].line,
             "the first column is read as an end of the edges, but may number the rows;"
             f" set columns (--columns) to {free[1]},{free[2]} or to {','.join(map(str, free))}",
+            body[0].line,
         )
     return False
 
@@ -259,7 +256,7 @@ def _read_names(layout: _Layout, declared: int | None) -> Listing:
         return layout.line_of(int((pairs == names.index[name]).any(axis=1).argmax()))
 
     if "" in names.index:
-        raise source.error(line_of(""), "an end of the edge is empty; fill it in or remove the row")
+        raise source.error("an end of the edge is empty; fill it in or remove the row", line_of(""))
     for name in _MISSING:
         if name not in names.index or f'"{name}"' in source.text:
             continue
@@ -274,21 +271,21 @@ def _read_names(layout: _Layout, declared: int | None) -> Listing:
             return Listing((pairs - (pairs > gone))[keep], texts, None if values is None else values[keep])
         if source.options.columns or not all(fields.is_number(other) for other in texts if other != name):
             source.warn(
-                line_of(name),
                 f"{shown(name)} is read as a node; remove the row if it marks a missing end, or quote it",
+                line_of(name),
             )
     words = [name for name in texts if not fields.is_number(name)]
     if words and _is_cut_tuple(texts[0], words):
         raise source.error(
-            line_of(texts[0]),
             f"{shown(texts[0])} is cut off inside a bracket; remove the brackets, or quote each label",
+            line_of(texts[0]),
         )
     labels: Sequence[Hashable] = texts
     if not words and None not in (ids := [fields.whole(name) for name in texts]):
         pairs, labels = numbered(source, np.array(ids, np.int64)[pairs], declared)
     elif source.options.num_nodes not in (None, len(texts)):
         raise source.error(
-            None, f"the edges name {len(texts):,} nodes; num_nodes (--num-nodes) needs numbered ones"
+            f"the edges name {len(texts):,} nodes; num_nodes (--num-nodes) needs numbered ones"
         )
     elif source.options.columns is None:
         # Beside a column of names, a column of numbers with fractions holds weights, not nodes.
@@ -299,17 +296,17 @@ def _read_names(layout: _Layout, declared: int | None) -> Listing:
         suspects = texts if not words else numbers[0] if numbers else []
         odd = [name for name in suspects if not name.isdigit() and fields.whole(name) is None]
         if odd:
-            raise source.error(line_of(odd[0]), f"{shown(odd[0])} is not a node's number; {_SET_COLUMNS}")
+            raise source.error(f"{shown(odd[0])} is not a node's number; {_SET_COLUMNS}", line_of(odd[0]))
         if words and len(words) < len(texts) / 2 and len(words) <= 2 + len(texts) // 100:
             raise source.error(
-                line_of(words[0]),
                 f"{shown(words[0])} stands among numbered nodes; correct it or, if it is a node's name,"
                 f" set columns (--columns) to {','.join(map(str, layout.used))}",
+                line_of(words[0]),
             )
     if twins := _look_alikes(words):
         source.warn(
-            line_of(twins[1]),
             f"{shown(twins[1])} and {shown(twins[0])} are read as two nodes; spell one node one way",
+            line_of(twins[1]),
         )
     return Listing(pairs, labels, values)
 

@@ -57,7 +57,7 @@ def integers(source: Source, cells: Sequence[str], lines: Sequence[int]) -> np.n
         values = [int(cell) if is_count(cell) and len(cell) < 19 else whole(cell) for cell in cells]
     if None in values:
         at = values.index(None)
-        raise source.error(lines[at], f"expected a whole number of up to 18 digits, found {shown(cells[at])}")
+        raise source.error(f"expected a whole number of up to 18 digits, found {shown(cells[at])}", lines[at])
     return np.array(values, dtype=np.int64)
 
 
@@ -68,8 +68,8 @@ def indices(source: Source, cells: Sequence[str], lines: Sequence[int], nodes: r
     if outside.any():
         at = int(outside.argmax())
         raise source.error(
-            lines[at],
             f"node {ids[at]} is out of range: the header declares nodes {nodes.start} to {nodes.stop - 1}",
+            lines[at],
         )
     return (ids - nodes.start).astype(np.int32)
 
@@ -107,7 +107,7 @@ def reals(
     if not np.isfinite(values).all():
         at = int(np.isfinite(values).argmin())
         found = shown(cells[at]) if cells[at] else "an empty cell"
-        raise source.error(lines[at], f"expected a finite number, found {found}{hint}")
+        raise source.error(f"expected a finite number, found {found}{hint}", lines[at])
     return values
 
 
@@ -128,9 +128,9 @@ def _check_points(source: Source, cells: Sequence[str], lines: Sequence[int], de
     if delimiter == ";" or (padded and any(cell.isdigit() and cell != "0" for cell in cells)):
         at = next(i for i, cell in enumerate(cells) if "." in cell)
         raise source.error(
-            lines[at],
             f"the point in {shown(cells[at])} could mark decimals or thousands;"
             f" set {setting('decimal')} to '.' or ','",
+            lines[at],
         )
 
 
@@ -149,7 +149,7 @@ def _decimal_mark(source: Source, cells: Sequence[str], lines: Sequence[int], de
     if delimiter == ";" and not any("." in cell for cell in cells):
         return ","
     raise source.error(
-        lines[doubtful],
         f"the comma in {shown(cells[doubtful])} could mark decimals or thousands;"
         f" set {setting('decimal')} to ',' or '.'",
+        lines[doubtful],
     )

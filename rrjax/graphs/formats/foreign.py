@@ -71,6 +71,6 @@ def refuse_foreign(source: Source, suffix: str) -> None:
     body = _top(source)[1]
     for format in _FORMATS:
         if suffix in format.suffixes or (format.start and re.match(format.start, body)):
-            raise source.error(None, f"this is {format.name}, which is not read as a graph; {format.remedy}")
+            raise source.error(f"this is {format.name}, which is not read as a graph; {format.remedy}")
     if vartype(source):
-        source.warn(None, f"this is a dimod model, of which a graph holds only the pairs; {_WHOLE}")
+        source.warn(f"this is a dimod model, of which a graph holds only the pairs; {_WHOLE}")

@@ -56,10 +56,10 @@ def _has_numbers_for_labels(table: Table, top: list[str], side: list[str], left:
     unlike = entries in ({1}, {-1, 1}, {None}) or (None in entries and len(entries) <= 3)
     if entries and (unlike or ids == list(range(ids[0] or 0, (ids[0] or 0) + len(ids)))):
         table.source.warn(
-            table.head[0].line,
             f"the first row and column are read as {'labels' if unlike else 'entries'}, but could be"
             f" {'entries' if unlike else 'labels'}; to settle it,"
             f" set {setting('header')} to true or false",
+            table.head[0].line,
         )
     return unlike
 
@@ -134,12 +134,12 @@ def is_small_matrix(source: Source, values: np.ndarray) -> bool:
         return not values.any() or (hollow and symmetric)
     doubt = f"this could be a {size} × {size} matrix or {'two' if size == 2 else 'three weighted'} edges"
     if size == 3 and hollow and symmetric:
-        source.warn(None, f"{doubt}, and is read as a matrix; to settle it, {_SET_FORMAT}")
+        source.warn(f"{doubt}, and is read as a matrix; to settle it, {_SET_FORMAT}")
         return True
     if hollow or symmetric or (not simple and np.isin(values, (0, 1)).all()):
-        raise source.error(None, f"{doubt}; {_SET_FORMAT}")
+        raise source.error(f"{doubt}; {_SET_FORMAT}")
     if (values == np.floor(values)).all():
-        source.warn(None, f"{doubt}, and is read as edges; to settle it, {_SET_FORMAT}")
+        source.warn(f"{doubt}, and is read as edges; to settle it, {_SET_FORMAT}")
     return False
 
 
@@ -182,7 +182,7 @@ def read_matrix(table: Table, frame: Frame | None) -> Listing:
         node_of[:] = [index[name] for name in frame.column_names]
     pairs[:, 1] = node_of[pairs[:, 1]]
     if unknown := [(line, text) for line, text, i, j in missing if source.needs_diagonal or i != node_of[j]]:
-        source.warn(unknown[0][0], f"{len(unknown):,} entries such as {unknown[0][1]!r} are read as no edge")
+        source.warn(f"{len(unknown):,} entries such as {unknown[0][1]!r} are read as no edge", unknown[0][0])
     weights = None if only_truth and count else np.concatenate(values)
     return Listing(pairs, fields.typed_labels(labels) if labels else range(frame.size), weights)
 
@@ -201,7 +201,7 @@ def _labels(table: Table, frame: Frame, row_names: list[str]) -> list[str]:
             labels = names
     if "" in labels or len(set(labels)) < len(labels):
         raise source.error(
-            table.head[0].line, "a label of the matrix is empty or repeated; give each node its own"
+            "a label of the matrix is empty or repeated; give each node its own", table.head[0].line
         )
     if row_names and column_names and set(row_names) != set(column_names):
         for i, (row, column) in enumerate(zip(row_names, column_names, strict=True)):
@@ -209,9 +209,9 @@ def _labels(table: Table, frame: Frame, row_names: list[str]) -> list[str]:
             spellings = (row, f"X{row}", f"V{i + 1}", f"X{i + 1}", str(i))
             if tables.plain_name(column) not in map(tables.plain_name, spellings):
                 raise source.error(
-                    table.head[0].line,
                     f"column {shown(column)} does not match row {shown(row)}; rows and columns must name the"
                     " same nodes, or for an edge list set format (--format) to edgelist",
+                    table.head[0].line,
                 )
     return labels
 
@@ -221,8 +221,6 @@ def _not_square(table: Table) -> Exception:
     width = len(rows[0].cells) if rows else 0
     if odd := next((row for row in rows if len(row.cells) != width), None):
         return table.source.error(
-            odd.line, f"expected {width} values, found {len(odd.cells)}; correct the row"
+            f"expected {width} values, found {len(odd.cells)}; correct the row", odd.line
         )
-    return table.source.error(
-        None, f"a matrix must be square, but this table has {len(rows):,} rows of {width:,}"
-    )
+    return table.source.error(f"a matrix must be square, but this table has {len(rows):,} rows of {width:,}")

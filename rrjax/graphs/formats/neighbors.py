@@ -18,7 +18,7 @@ def _header(source: Source, lines: Iterator[tuple[int, str]]) -> tuple[int, list
     for number, line in lines:
         if line:
             return number, line.split()
-    raise source.error(None, "the file is empty; check that it is the right one")
+    raise source.error("the file is empty; check that it is the right one")
 
 
 def _pairs(degrees: list[int], far: np.ndarray) -> np.ndarray:
@@ -34,7 +34,7 @@ def read_metis(source: Source) -> Listing:
     source.check_size(top, n, m)
     code = f"{extra[0] if extra else 0:03}"
     if not re.fullmatch("[01]{3}", code):
-        raise source.error(top, f"the format code must be up to three digits 0 or 1, found {shown(code)}")
+        raise source.error(f"the format code must be up to three digits 0 or 1, found {shown(code)}", top)
     skip = int(code[0]) + int(code[1]) * max([1, *extra[1:]])
     step = 1 + int(code[2])
     nodes = range(1, n + 1)
@@ -48,10 +48,10 @@ def read_metis(source: Source) -> Listing:
             row = line.split()
             if len(degrees) == n:
                 if row:
-                    raise source.error(number, f"the header declares {n:,} nodes, but more lines follow")
+                    raise source.error(f"the header declares {n:,} nodes, but more lines follow", number)
                 continue
             if len(row) < skip or (len(row) - skip) % step:
-                raise source.error(number, f"a weight that the format code {code} asks for is missing")
+                raise source.error(f"a weight that the format code {code} asks for is missing", number)
             texts += row[skip:]
             degrees.append((len(row) - skip) // step)
             where += [number] * degrees[-1]
@@ -70,8 +70,8 @@ def read_metis(source: Source) -> Listing:
     if not is_mutual and (lone := ~np.isin(forward, backward)).any():
         u, v = pairs[lone.argmax()]
         raise source.error(
-            node_lines[u],
             f"node {u + 1} lists {v + 1}, but {v + 1} does not list {u + 1}; a blank line counts as a node",
+            node_lines[u],
         )
     if skip:
         source.notes.append("the node weights are not read")
@@ -91,15 +91,15 @@ def read_gal(source: Source) -> Listing:
     for number, line in lines:
         row = line.split()
         if len(row) != 2 or not fields.is_count(row[1]):
-            raise source.error(number, f"expected a node and its number of neighbours, found {shown(line)}")
+            raise source.error(f"expected a node and its number of neighbours, found {shown(line)}", number)
         if row[0] in index:
-            raise source.error(number, f"node {shown(row[0])} is listed twice; remove one of the two")
+            raise source.error(f"node {shown(row[0])} is listed twice; remove one of the two", number)
         index[row[0]] = len(index)
         degrees.append(int(row[1]))
         number, line = next(lines, (number, "")) if degrees[-1] else (number, "")
         if (found := len(line.split())) != degrees[-1]:
             raise source.error(
-                number, f"expected {degrees[-1]:,} neighbours of node {shown(row[0])}, found {found}"
+                f"expected {degrees[-1]:,} neighbours of node {shown(row[0])}, found {found}", number
             )
         far += line.split()
         where += [number] * degrees[-1]
@@ -131,16 +131,16 @@ def read_adjacency_list(source: Source) -> Listing:
         for name in row:
             if re.search(r"[(){}]|^[-+]?\d*\.\d*[1-9]", name):
                 raise source.error(
-                    number,
                     f"{shown(name)} is no node, and an adjacency list is read without weights or brackets;"
                     " save it as an edge list",
+                    number,
                 )
         if row:
             near += [index.setdefault(row[0], len(index))] * (len(row) - 1)
             far += row[1:]
     ends = [index.setdefault(name, len(index)) for name in far]
     if not index:
-        raise source.error(None, "the file is empty; check that it is the right one")
+        raise source.error("the file is empty; check that it is the right one")
     return Listing(np.array([near, ends], np.int32).T, fields.typed_labels(list(index)))
 
 
@@ -150,7 +150,7 @@ def look_up(source: Source, index: dict[str, int], names: list[str], lines: list
     if (found < 0).any():
         at = int(found.argmin())
         raise source.error(
-            lines[at], f"{shown(names[at])} is not one of the file's nodes; declare or correct it"
+            f"{shown(names[at])} is not one of the file's nodes; declare or correct it", lines[at]
         )
     return found
 
@@ -165,7 +165,7 @@ def read_graph6(source: Source) -> Listing:
     match = re.fullmatch(r"(:?)(~~[?-~]{6}|~[?-~]{3}|[?-}])[?-~]*", line)
     if match is None:
         raise source.error(
-            number, f"{shown(line)} is not graph6 or sparse6; check the file and its format (--format)"
+            f"{shown(line)} is not graph6 or sparse6; check the file and its format (--format)", number
         )
     size = match[2][{1: 0, 4: 1, 8: 2}[len(match[2])] :]
     n = sum((ord(digit) - 63) << 6 * place for place, digit in enumerate(reversed(size)))
@@ -173,6 +173,6 @@ def read_graph6(source: Source) -> Listing:
     try:
         graph = (networkx.from_sparse6_bytes if match[1] else networkx.from_graph6_bytes)(line.encode())
     except (networkx.NetworkXError, ValueError, IndexError):
-        raise source.error(number, f"the line has the wrong length for a graph of {n:,} nodes") from None
+        raise source.error(f"the line has the wrong length for a graph of {n:,} nodes", number) from None
     pairs = np.sort(np.array(list(graph.edges()), np.int32).reshape(-1, 2), axis=1)
     return Listing(pairs[np.lexsort(pairs.T)], range(n))

@@ -75,15 +75,14 @@ def numbered(
         if low >= 0 and high < count + (low > 0):
             nodes = range(1, count + 1) if low > 0 else range(count)
             if low > 0 and high < count:
-                source.warn(None, f"neither node 0 nor node {count} is in an edge; nodes are counted from 1")
+                source.warn(f"neither node 0 nor node {count} is in an edge; nodes are counted from 1")
         elif source.options.num_nodes is not None:
             raise source.error(
-                None,
                 f"num_nodes is {count:,}, but the edges have {len(present):,} ids from {low} to {high};"
-                " correct num_nodes (--num-nodes) or leave it out",
+                " correct num_nodes (--num-nodes) or leave it out"
             )
         else:
-            source.warn(None, f"the file declares {count:,} nodes, but its edges have {len(present):,} ids")
+            source.warn(f"the file declares {count:,} nodes, but its edges have {len(present):,} ids")
     elif count is None and low in (0, 1) and high - low < max(2 * len(present), _SMALL - low):
         nodes = range(low, high + 1)
         if len(nodes) > len(present):
@@ -91,7 +90,7 @@ def numbered(
                 f"{len(nodes) - len(present):,} id(s) between {low} and {high} are in no edge and are kept as"
                 f" isolated nodes; to leave them out, set num_nodes (--num-nodes) to {len(present)}"
             )
-            source.warn(None, message) if len(nodes) > 2 * len(present) else source.notes.append(message)
+            source.warn(message) if len(nodes) > 2 * len(present) else source.notes.append(message)
     if nodes is None and len(present) == high - low + 1:
         nodes = range(low, high + 1)
     if nodes is None:

@@ -56,7 +56,7 @@ class Splitter:
                 cells = self.split(text[start:end])
                 while cells is None:
                     if end == len(text) or height > _LONGEST_CELL:
-                        raise self.source.error(line, "a quotation mark is never closed; close or remove it")
+                        raise self.source.error("a quotation mark is never closed; close or remove it", line)
                     end, height = text.index("\n", end) + 1, height + 1
                     cells = self.split(text[start:end])
                 if any(cells):
@@ -109,9 +109,9 @@ class Splitter:
             return cells
         if len(cells) < (width if self.delimiter is None else least) or any(cells[width:]):
             raise self.source.error(
-                row.line,
                 f"expected {width} values, found {len(cells)} in {shown(cells)};"
                 " correct the line, and put quotes around a label that holds a separator",
+                row.line,
             )
         return (cells + [""] * width)[:width]
 

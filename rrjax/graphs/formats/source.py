@@ -82,10 +82,10 @@ class Source:
             if not line.startswith(comments):
                 yield number, line
 
-    def error(self, line: int | None, message: str) -> InputError:
+    def error(self, message: str, line: int | None = None) -> InputError:
         return InputError(f"{self._place(line)}: {message}")
 
-    def warn(self, line: int | None, message: str) -> None:
+    def warn(self, message: str, line: int | None = None) -> None:
         if message not in self.notes:
             self.notes.append(message)
             warnings.warn(f"{self._place(line)}: {message}", RRJaxWarning, stacklevel=2)
@@ -97,17 +97,16 @@ class Source:
         try:
             check_size(num_nodes, num_edges)
         except InputError as error:
-            raise self.error(line, str(error)) from None
+            raise self.error(str(error), line) from None
 
     def chosen(self, count: int) -> int:
         """Which of the file's `count` graphs to read."""
         index = self.options.index
         if count == 0:
-            raise self.error(None, "the file holds no graph; check the file and its format (--format)")
+            raise self.error("the file holds no graph; check the file and its format (--format)")
         if (index is None and count > 1) or (index or 0) >= count:
             raise self.error(
-                None,
-                f"the file holds {count:,} graph(s); set index (--index) to a number from 0 to {count - 1}",
+                f"the file holds {count:,} graph(s); set index (--index) to a number from 0 to {count - 1}"
             )
         if count > 1:
             self.notes.append(f"graph {index} of {count:,} in the file, counted from 0")

@@ -82,9 +82,9 @@ def find_table(source: Source) -> Table:
     if _is_short_header(source, head):
         if end_columns(head[0].cells) and not source.text.startswith('"', head[1].start):
             source.warn(
-                head[0].line,
                 "the header is one name short, so the first column is read as row numbers, as R does;"
                 " if it is not, name every column",
+                head[0].line,
             )
         head[0] = head[0]._replace(cells=["", *head[0].cells])
     _warn_of_hidden_rows(splitter, head)
@@ -161,7 +161,7 @@ def _count_titles(source: Source, rows: list[Row]) -> int:
         and len(rows) - words >= 2
         and _COLUMN_NAME.fullmatch(rows[words - 1].cells[-1])
     ):
-        source.warn(rows[words - 1].line, "this is read as the header, and the text above it as a title")
+        source.warn("this is read as the header, and the text above it as a title", rows[words - 1].line)
         return words - 1
     return count
 
@@ -210,9 +210,9 @@ def _warn_of_hidden_rows(splitter: Splitter, head: list[Row]) -> None:
             fits = linked or (below and splitter.delimiter is not None) or (any(kinds[1:]) and not kinds[0])
         if fits:
             source.warn(
-                source.text.count("\n", 0, match.start()) + 1,
                 f"{shown(match[1] + match[2].rstrip())} is skipped as a comment;"
                 f" quote a label that begins with {match[1]}",
+                source.text.count("\n", 0, match.start()) + 1,
             )
             return
 
@@ -220,7 +220,7 @@ def _warn_of_hidden_rows(splitter: Splitter, head: list[Row]) -> None:
 def warn_of_title(table: Table) -> None:
     """For words directly above rows of words, which may be a damaged first row."""
     message = "the text above this line is skipped as a title; if it is one, begin it with #"
-    table.source.warn(table.head[0].line, message)
+    table.source.warn(message, table.head[0].line)
 
 
 def plain_name(cell: str) -> str:
@@ -278,4 +278,4 @@ def _find_column(source: Source, wanted: str | int, names: Sequence[str] | None,
     if is_count(position) and int(position) < width:
         return int(position)
     remedy = suggestion(wanted, map(shown, names[:20])) if names else f"give a position from 0 to {width - 1}"
-    raise source.error(None, f"there is no column {wanted!r}; {remedy}")
+    raise source.error(f"there is no column {wanted!r}; {remedy}")

@@ -26,24 +26,21 @@ def read_terms(
         return _read_qbsolv(source), declared
     format, listing = detection.parse(source, format or (declared and "edgelist"))
     if format not in _FORMATS:
-        raise source.error(None, f"the format {format} has no diagonal; give a matrix, or rows 'i j value'")
+        raise source.error(f"the format {format} has no diagonal; give a matrix, or rows 'i j value'")
     pairs, weights = listing.pairs, listing.weights
     if weights is None and len(pairs) and format in ("edgelist", "gset"):
-        raise source.error(
-            None, "the rows have no values; write 'i j value', or set format (--format) to matrix"
-        )
+        raise source.error("the rows have no values; write 'i j value', or set format (--format) to matrix")
     weights, apart = np.ones(len(pairs)) if weights is None else weights, pairs[:, 0] != pairs[:, 1]
     if format == "matrix-market" and "symmetric" in source.text[:1000].lstrip().partition("\n")[0].lower():
         pairs = np.concatenate([pairs, pairs[apart, ::-1]])
         weights = np.concatenate([weights, weights[apart]])
     elif added and format == "gset" and apart.any():
         source.warn(
-            None,
             "each row counts once; if the rows are one triangle of a symmetric matrix, as in Biq Mac and"
-            " OR-Library, double those off the diagonal",
+            " OR-Library, double those off the diagonal"
         )
     if not added and len(np.unique(pairs[pairs[:, 0] == pairs[:, 1], 0])) < len(apart) - apart.sum():
-        raise source.error(None, "an entry of the diagonal is given twice; keep one")
+        raise source.error("an entry of the diagonal is given twice; keep one")
     listing = Listing(pairs, listing.labels, weights)
     return _without_gaps(listing) if declared else listing, declared
 

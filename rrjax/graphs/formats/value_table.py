@@ -59,7 +59,7 @@ class ValueTable:
             return np.zeros(0)
         if not wanted:
             raise self.source.error(
-                self.lines[0], "no column holds numbers; check the file, or set column (--column)"
+                "no column holds numbers; check the file, or set column (--column)", self.lines[0]
             )
         texts = [cell for i in wanted for cell in self.columns[i]]
         values = fields.reals(self.source, texts, self.lines * len(wanted), self.delimiter)
@@ -76,7 +76,7 @@ def read_value_table(source: Source, row_lengths: Container[int]) -> ValueTable:
     """Reads the whole table. A single row of numbers is taken as a column if it has one of `row_lengths`."""
     table = tables.find_table(source)
     if not (head := table.head):
-        raise source.error(None, "the file is empty; give one row for each item")
+        raise source.error("the file is empty; give one row for each item")
     header = _has_header(head) if source.options.header is None else source.options.header
     _refuse_decimal_commas(table)
     body, width = head[1:] if header else head, len(head[0].cells)
@@ -116,7 +116,7 @@ def _refuse_decimal_commas(table: tables.Table) -> None:
         split = [row for row in table.head if len(row.cells) == 2]
         if split and (table.titled or len({row.cells[0] for row in split}) < len(table.head)):
             raise table.source.error(
-                split[0].line,
                 f"{shown(','.join(split[0].cells))} could be one number or two;"
                 f" set {setting('delimiter')} to ';' for one or ',' for two",
+                split[0].line,
             )
