@@ -87,23 +87,26 @@ def _in_turn(work: _Work, so_far: Samples) -> Samples:
     def first_state(place: jax.Array, seed: jax.Array) -> Any:
         return work.begin(place, Randomness.for_init(seed))
 
-    fast_row = packed(one_row, jax.eval_shape(first_state, rows.first, rows.seed), rows.seed, rows.budget)
+    fast_row, bank = packed(
+        one_row, jax.eval_shape(first_state, rows.first, rows.seed), rows.seed, rows.budget
+    )
 
     def next_pending(place: jax.Array) -> jax.Array:
         return lax.while_loop(lambda i: (i < rows.count) & ~at(work.pending, i), lambda i: i + 1, place)
 
-    def next_row(progress: _Progress) -> _Progress:
-        place = progress.taken
+    def next_row(carry: tuple[_Progress, Any]) -> tuple[_Progress, Any]:
+        (place, _, out), bank = carry
         seed, spent = xla.fence(work.seed(place)), at(so_far.steps, place)
-        row = fast_row(first_state(place, seed), seed, rows.budget - spent)
+        bank, row = fast_row(bank, first_state(place, seed), seed, rows.budget - spent)
         row = dataclasses.replace(row, steps=spent + row.steps)
-        out = jax.tree.map(lambda a, x: lax.dynamic_update_index_in_dim(a, x, place, 0), progress.out, row)
-        return _Progress(next_pending(place + 1), ~row.done, out)
+        out = jax.tree.map(lambda a, x: lax.dynamic_update_index_in_dim(a, x, place, 0), out, row)
+        return _Progress(next_pending(place + 1), ~row.done, out), bank
 
-    def more(progress: _Progress) -> jax.Array:
-        return (progress.taken < rows.count) & ~(progress.failed & rows.give_up)
+    def more(carry: tuple[_Progress, Any]) -> jax.Array:
+        return (carry[0].taken < rows.count) & ~(carry[0].failed & rows.give_up)
 
-    return lax.while_loop(more, next_row, _Progress(next_pending(jnp.int32(0)), jnp.bool(False), so_far)).out
+    first = _Progress(next_pending(jnp.int32(0)), jnp.bool(False), so_far)
+    return lax.while_loop(more, next_row, (first, bank))[0].out
 
 
 class _Lanes(NamedTuple):

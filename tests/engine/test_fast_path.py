@@ -26,7 +26,7 @@ def trace_afresh():
     return jax.make_jaxpr(lambda key: rrjax.sample(key, MODEL, 4, method=Unseen()))(KEY)
 
 
-def test_the_loop_is_one_native_function_on_three_banks():
+def test_the_loop_is_one_native_function_on_one_bank():
     program = jax.jit(lambda key, model: rrjax.sample(key, model, 32, method="improved"))
     text = program.lower(KEY, rrjax.HardCore(torus(64), fugacity=0.3)).compile().as_text()
     calls = [line for line in text.splitlines() if " call(" in line and 'xla_cpu_small_call="true"' in line]

@@ -1,4 +1,4 @@
-"""Three banks of words as they change in the course of a trace, always in place."""
+"""The bank of words as it changes in the course of a trace, always in place."""
 
 import contextlib
 from collections.abc import Callable, Iterator, Sequence
@@ -13,11 +13,14 @@ from rrjax.engine.cpu.regions import Region, num_words
 
 Value = Any  # an array, or the Region that holds it
 
-SCALARS, ARRAYS, TABLES = range(3)  # the banks; the last is read-only
-
 
 def is_large(value: Value) -> bool:
     return num_words(value.shape, value.dtype) > 8
+
+
+def room_for(like: Any) -> int:
+    """An empty array takes a word too, so that no two regions begin at the same place."""
+    return max(num_words(like.shape, like.dtype), 1)
 
 
 class _Write(NamedTuple):
@@ -25,21 +28,23 @@ class _Write(NamedTuple):
     held: dict[Any, Value]  # the value, and the row if it is not the whole region
 
 
-class Banks:
+class Bank:
     """Regions, and the order of their reads and writes.
 
     Writes are held back until something needs them, so that the work between them can be fused. Before
-    they are made, every value still in use is fenced, which leaves XLA no reason to copy a bank. With
-    no banks, nothing is computed and only the layout is found.
+    they are made, every value still in use is fenced, which leaves XLA no reason to copy the bank. With
+    no `words`, nothing is computed and only the layout is found.
     """
 
-    def __init__(self, banks: list[jax.Array]) -> None:
-        self.banks = banks
-        self.used = [0, 0, 0]
+    def __init__(self, words: Any, tables: Sequence[Any]) -> None:
+        """`words` begins with arrays like `tables`, which are never written."""
+        self.words, self.used = words, 0
+        self.tables = [self._allocate(table) for table in tables]
+        self._read_only = self.used
         self._held: list[dict[Any, Value]] = []  # every value that is still needed
         self._writes: list[_Write] = []
-        self._unordered: set[int] = set()  # the banks read since the last flush
-        self._settled: dict[int, jax.Array] = {}  # by id, the values that no longer read a bank
+        self._was_read = False  # since the last flush
+        self._settled: dict[int, jax.Array] = {}  # by id, the values that no longer read the bank
 
     @contextlib.contextmanager
     def holding(self, values: Sequence[Value]) -> Iterator[dict[Any, Value]]:
@@ -48,18 +53,18 @@ class Banks:
         yield self._held[-1]
         self._held.pop()
 
-    def allocate(self, bank: int, like: Any) -> Region:
-        region = Region(bank, self.used[bank], like.shape, np.dtype(like.dtype))
-        self.used[bank] += max(num_words(like.shape, like.dtype), int(bank != TABLES))
+    def _allocate(self, like: Any) -> Region:
+        region = Region(self.used, like.shape, np.dtype(like.dtype))
+        self.used += room_for(like)
         return region
 
     def writable(self, value: Value) -> Region:
         """A region with `value` in it that nothing held refers to: its own if possible, else a copy."""
-        if isinstance(value, Region) and value.bank != TABLES:
+        if isinstance(value, Region) and value.offset >= self._read_only:
             shared = any(value.overlaps(other) for held in self._held for other in held.values())
             if not shared:
                 return value
-        region = self.allocate(ARRAYS if is_large(value) else SCALARS, value)
+        region = self._allocate(value)
         self.store(region, *self.load([value]))
         return region
 
@@ -75,40 +80,39 @@ class Banks:
         self._writes.append(_Write(region, {"value": value, "row": row}))
 
     def repeat(self, test: Callable[[], Any], turn: Callable[[], None]) -> None:
-        """A while loop whose only state is the banks."""
+        """A while loop whose only state is the bank."""
 
         @contextlib.contextmanager
-        def inside(words: list[jax.Array]) -> Iterator[None]:
+        def inside(words: Any) -> Iterator[None]:
             """Nothing that is traced inside the loop may be kept after it."""
-            outer = self.banks, self._settled
-            self.banks, self._settled = [*words, *self.banks[TABLES:]], dict(self._settled)
+            outer = self.words, self._settled
+            self.words, self._settled = words, dict(self._settled)
             yield
-            self.banks, self._settled = outer
-            self._writes.clear()
-            self._unordered.clear()
+            self.words, self._settled = outer
+            self._writes, self._was_read = [], False
 
-        def run_test(words: list[jax.Array]) -> Any:
+        def run_test(words: Any) -> Any:
             with inside(words):
                 return test()
 
-        def run_turn(words: list[jax.Array]) -> list[jax.Array]:
+        def run_turn(words: Any) -> Any:
             with inside(words):
                 turn()
                 self._flush()
-                return self.banks[:TABLES]
+                return self.words
 
         self._flush()
-        if self.banks:
-            self.banks[:TABLES] = lax.while_loop(run_test, run_turn, self.banks[:TABLES])
+        if self.words is None:
+            run_test(None)
+            run_turn(None)
         else:
-            run_test([])
-            run_turn([])
+            self.words = lax.while_loop(run_test, run_turn, self.words)
 
     def _read(self, region: Region, row: Any = None, shape: Sequence[int] | None = None) -> Any:
-        if not self.banks:
+        if self.words is None:
             return jax.ShapeDtypeStruct(region.shape if shape is None else shape, region.dtype)
-        self._unordered.add(region.bank)
-        return region.read(self.banks[region.bank], row, shape)
+        self._was_read = True
+        return region.read(self.words, row, shape)
 
     def _current(self, values: Sequence[Value]) -> list[Value]:
         """`values`, after making any writes that their regions are waiting for."""
@@ -119,7 +123,7 @@ class Banks:
 
     def _flush(self) -> None:
         writes, self._writes = self._writes, []
-        if not self.banks:
+        if self.words is None:
             return
         fenced: dict[int, tuple[jax.Array, jax.Array]] = {}
         for held in (*self._held, *(write.held for write in writes)):
@@ -130,8 +134,7 @@ class Banks:
                     held[name] = fenced[id(x)][1]
         settled = [x for _, x in fenced.values()]
         self._settled.update((id(x), x) for x in settled)
-        for bank in self._unordered - {TABLES}:
-            self.banks[bank] = xla.after(self.banks[bank], settled)
-        self._unordered.clear()
+        if self._was_read:
+            self.words, self._was_read = xla.after(self.words, settled), False
         for region, held in writes:
-            self.banks[region.bank] = region.write(self.banks[region.bank], **held)
+            self.words = region.write(self.words, **held)

@@ -1,10 +1,10 @@
-"""Rewrites a function with nested loops so that all of its loop state lives in three flat arrays.
+"""Rewrites a function with nested loops so that all of its loop state lives in one flat array.
 
 XLA:CPU rebuilds a table of pointers, one for every array and scalar in a loop's state, at every turn
 of every loop. For a recycler, with dozens of each and loops of two or three turns, that is most of
 its time. XLA also copies any array whose reads it cannot order before its writes. Here each value
-that crosses a loop becomes a region of one of three banks (scalars, arrays, read-only tables), so a
-loop carries three pointers, and all writes are ordered after the reads before them. No result changes.
+that crosses a loop becomes a region of one *bank*, so a loop needs no such table, and all writes are
+ordered after the reads before them. No result changes.
 """
 
 import dataclasses
@@ -17,8 +17,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from rrjax._util.xla import borrowed, fence, or_plain
-from rrjax.engine.cpu.banks import TABLES, Banks, Value, is_large
+from rrjax._util.xla import after, borrowed, fence, or_plain
+from rrjax.engine.cpu.banks import Bank, Value, is_large, room_for
 from rrjax.engine.cpu.regions import MAX_WORDS, Region, num_words, to_words
 
 # A constant stays one through these. XLA would move their results out of all loops, and carry them in each.
@@ -26,42 +26,53 @@ _RESHAPING = ("broadcast_in_dim", "reshape")
 _UNUSED = np.zeros(0)
 
 
-def packed(function: Callable[..., Any], *examples: Any) -> Callable[..., Any]:
-    """`function`, rewritten for arguments like `examples`. What it closes over is laid out at once."""
+Packed = Callable[..., tuple[Any, Any]]  # from a bank and the arguments to the bank and the result
+
+
+def packed(function: Callable[..., Any], *examples: Any) -> tuple[Packed, Any]:
+    """`function`, rewritten for arguments like `examples`, and the bank for its first call.
+
+    The bank holds what the function closes over. A call that gets the one that the last call returned
+    saves a copy.
+    """
+
+    def plain(words: Any, *arguments: Any) -> tuple[Any, Any]:
+        return words, function(*arguments)
+
     closed, shape = jax.make_jaxpr(function, return_shape=True)(*examples)
-    fast = or_plain(lambda: _rewritten(function, closed, shape, examples), lambda: function)
-    return lambda *arguments: or_plain(lambda: fast(*arguments), lambda: function(*arguments))
+    fast, words = or_plain(lambda: _rewritten(closed, shape, examples), lambda: None) or (plain, None)
+    return lambda *arguments: or_plain(lambda: fast(*arguments), lambda: plain(*arguments)), words
 
 
-def _rewritten(function: Callable[..., Any], closed: Any, shape: Any, examples: Any) -> Callable[..., Any]:
+def _rewritten(closed: Any, shape: Any, examples: Any) -> tuple[Packed, jax.Array] | None:
     if not _is_packable(closed.jaxpr):
-        return function
-    avals: list[Any] = [variable.aval for variable in closed.jaxpr.constvars]
-    pieces = [to_words(table, aval.dtype) for table, aval in zip(closed.consts, avals, strict=True)]
-    tables = jnp.concatenate([*pieces, jnp.zeros(1, jnp.int32)])
+        return None
+    tables: list[Any] = [variable.aval for variable in closed.jaxpr.constvars]
 
-    def run(machine: _Interpreter, arguments: Any) -> list[jax.Array]:
-        consts = [machine.memory.allocate(TABLES, aval) for aval in avals]
-        return machine.memory.load(machine.evaluate(closed.jaxpr, [*consts, *jax.tree.leaves(arguments)]))
-
-    # A dry run finds the sizes of the banks.
-    rehearsal = _Interpreter(Banks([]))
-    run(rehearsal, examples)
-
-    def rewritten(*arguments: Any) -> Any:
-        arguments = jax.tree.map(jnp.asarray, arguments)
-        banks = [fence(jnp.zeros(size + 1, jnp.int32)) for size in rehearsal.memory.used[:TABLES]]
-        return jax.tree.unflatten(
-            jax.tree.structure(shape), run(_Interpreter(Banks([*banks, tables])), arguments)
+    def run(bank: Bank, arguments: Any) -> list[jax.Array]:
+        return bank.load(
+            _Interpreter(bank).evaluate(closed.jaxpr, [*bank.tables, *jax.tree.leaves(arguments)])
         )
 
-    return rewritten
+    def rewritten(words: jax.Array, *arguments: Any) -> tuple[Any, Any]:
+        bank = Bank(words, tables)
+        results = fence(run(bank, jax.tree.map(jnp.asarray, arguments)))
+        return after(bank.words, results), jax.tree.unflatten(jax.tree.structure(shape), results)
+
+    rehearsal = Bank(None, tables)  # a dry run finds the size of the bank
+    run(rehearsal, examples)
+    pieces = [
+        to_words(table, like.dtype) if like.size else jnp.zeros(1, jnp.int32)
+        for table, like in zip(closed.consts, tables, strict=True)
+    ]
+    spare = jnp.zeros(rehearsal.used - sum(map(room_for, tables)) + 1, jnp.int32)
+    return rewritten, fence(jnp.concatenate([*pieces, spare]))
 
 
 class _Interpreter:
     """Evaluates jaxprs whose values may be regions of a memory."""
 
-    def __init__(self, memory: Banks) -> None:
+    def __init__(self, memory: Bank) -> None:
         self.memory = memory
 
     def evaluate(self, jaxpr: Any, inputs: Sequence[Value]) -> list[Value]:
@@ -109,7 +120,7 @@ class _Interpreter:
                 self.memory.store(target, *self.memory.load(list(held.values())))
                 return [target]
         arrays = self.memory.load(operands)
-        if not self.memory.banks:
+        if self.memory.words is None:
             return [variable.aval for variable in eqn.outvars]
         # JAX would pass an array of constants to each loop as an argument, but not a scalar.
         arrays = [lax.broadcast(x.reshape(()), x.shape) if _is_one_constant(x) else x for x in arrays]

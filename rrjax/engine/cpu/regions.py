@@ -1,4 +1,4 @@
-"""Regions of flat arrays of 32-bit words, which stand for the values of a program."""
+"""Regions of a flat array of 32-bit words, which stand for the values of a program."""
 
 import dataclasses
 import math
@@ -15,15 +15,14 @@ MAX_WORDS = 2**31 - 1
 
 @dataclasses.dataclass(frozen=True)
 class Region:
-    """Where an array of this shape and type lies: in which bank of words, and from which offset."""
+    """Where an array of this shape and type lies in the bank of words."""
 
-    bank: int
     offset: int
     shape: tuple[int, ...]
     dtype: np.dtype
 
     def overlaps(self, other: Any) -> bool:
-        return isinstance(other, Region) and (other.bank, other.offset) == (self.bank, self.offset)
+        return isinstance(other, Region) and other.offset == self.offset
 
     def read(self, bank: jax.Array, row: Any = None, shape: Sequence[int] | None = None) -> jax.Array:
         """The whole array, or the rows of `shape` from `row`, clamped as `lax.dynamic_slice` does."""

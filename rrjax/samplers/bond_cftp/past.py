@@ -110,7 +110,10 @@ class Chains:
             arrays = cells.with_live(arrays, jnp.bool(True) if in_lockstep else None)
             return Chain(*(found.array for found in network.sweep(*arrays)))
 
-        return cls(network, sweep if in_lockstep else packed(sweep, _blank(network)))
+        if in_lockstep:
+            return cls(network, sweep)
+        fast, bank = packed(sweep, _blank(network))
+        return cls(network, lambda chain: fast(bank, chain)[1])
 
     def start(self, left: jax.Array) -> Run:
         blank = _blank(self.network)
