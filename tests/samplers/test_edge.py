@@ -37,7 +37,7 @@ class OverlooksZeros(Edge):
             positive = model._replace(log_tables=jnp.maximum(model.log_tables, 0))
             return tables._replace(floors=super().prepare(positive).floors)
         positive = model._replace(edge_weights=jnp.maximum(model.edge_weights, 0.5))
-        return tables._replace(grips=super().prepare(positive).grips)
+        return dataclasses.replace(tables, grips=super().prepare(positive).grips)
 
 
 class LetsGoTooEasily(Edge):
@@ -51,7 +51,7 @@ class Peeks(Edge):
 
     def prepare(self, model):
         tables = super().prepare(model)
-        return tables._replace(grips=jnp.swapaxes(tables.grips[:, ::-1], 2, 3))
+        return dataclasses.replace(tables, grips=jnp.swapaxes(tables.grips[:, ::-1], 2, 3))
 
 
 @pytest.mark.parametrize(

@@ -4,8 +4,8 @@ An edge is *heavy* if the colours at its ends give it the larger weight. Only a 
 only a heavy one grips.
 """
 
-from collections.abc import Callable
-from typing import NamedTuple, Self
+import dataclasses
+from typing import Self
 
 import jax
 import jax.numpy as jnp
@@ -14,15 +14,15 @@ import numpy as np
 from rrjax._util import bits
 from rrjax.cells import Cells, at
 from rrjax.samplers import pairs
-from rrjax.samplers.edge.factors import S, Scope
-from rrjax.samplers.worklists import each_edge, endpoints
+from rrjax.samplers.edge.factors import Scope
+from rrjax.samplers.edge.pairwise import OnEdges
 
 
-class Tables(NamedTuple):
-    model: pairs.Magnet
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Tables(OnEdges):
     attracts: jax.Array  # [m] or [1], whether an edge is heavier when its ends agree
     strict: jax.Array  # [m] or [1], the threshold of 1 - (its lighter weight / its heavier weight)
-    alone: jax.Array
 
     @staticmethod
     def check(model: pairs.Magnet) -> None:
@@ -37,16 +37,7 @@ class Tables(NamedTuple):
         strength = jnp.asarray(pairs.strengths(model))
         strict = bits.threshold(-jnp.expm1(-jnp.abs(strength)), jnp.exp(-jnp.abs(strength)))
         alone = bits.cumulative_thresholds(jax.nn.softmax(cls.own_logs(model)))
-        return cls(model, strength > 0, strict, alone)
-
-    def how_many(self) -> tuple[int, jax.Array]:
-        return self.model.graph.num_edges, self.model.graph._edges_in_use
-
-    def scope(self, f: jax.Array) -> Scope:
-        return endpoints(self.model.graph, f)
-
-    def each_factor(self, v: jax.Array, body: Callable[[jax.Array, Scope, S], S], state: S) -> S:
-        return each_edge(self.model.graph, v, lambda e, u, s: body(e, (u,), s), state)
+        return cls(model, alone, strength > 0, strict)
 
     def refusal(self, f: jax.Array, scope: Scope, color: Cells) -> jax.Array:
         return jnp.where(self._is_heavy(f, scope, color), np.uint32(0), at(self.strict, f))

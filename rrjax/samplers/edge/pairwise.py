@@ -1,7 +1,8 @@
 """The edges of any pairwise model. Every threshold is worked out beforehand, so a test is one look-up."""
 
+import dataclasses
 from collections.abc import Callable
-from typing import NamedTuple, Self
+from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
@@ -16,12 +17,29 @@ from rrjax.samplers.edge.factors import MOST_ENTRIES, S, Scope
 from rrjax.samplers.worklists import each_edge, endpoints, one_if
 
 
-class PairTables(NamedTuple):
-    model: NodeModel
+@dataclasses.dataclass(frozen=True)
+class OnEdges:
+    """Tables whose factors are the edges of the model's graph."""
+
+    model: Any
+    alone: jax.Array
+
+    def how_many(self) -> tuple[int, jax.Array]:
+        return self.model.graph.num_edges, self.model.graph._edges_in_use
+
+    def scope(self, f: jax.Array) -> Scope:
+        return endpoints(self.model.graph, f)
+
+    def each_factor(self, v: jax.Array, body: Callable[[jax.Array, Scope, S], S], state: S) -> S:
+        return each_edge(self.model.graph, v, lambda e, u, s: body(e, (u,), s), state)
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class PairTables(OnEdges):
     refusals: jax.Array  # [m or 1, k, k], by the states of the first end and of the second
     worst: jax.Array  # [m or 1]
     grips: jax.Array  # [m or 1, 2, k, k], by which end is known, its state, and that of the hidden end
-    alone: jax.Array
 
     @staticmethod
     def check(model: NodeModel) -> None:
@@ -47,16 +65,7 @@ class PairTables(NamedTuple):
         occurs, present = (jnp.stack([x, jnp.swapaxes(x, 1, 2)], axis=1) for x in (occurs, edge))
         floors = jnp.where(occurs, present, jnp.inf).min(axis=3, keepdims=True)
         alone = bits.cumulative_thresholds(jax.nn.softmax(node))
-        return cls(model, refusals, worst, _shortfall(floors, present), alone)
-
-    def how_many(self) -> tuple[int, jax.Array]:
-        return self.model.graph.num_edges, self.model.graph._edges_in_use
-
-    def scope(self, f: jax.Array) -> Scope:
-        return endpoints(self.model.graph, f)
-
-    def each_factor(self, v: jax.Array, body: Callable[[jax.Array, Scope, S], S], state: S) -> S:
-        return each_edge(self.model.graph, v, lambda e, u, s: body(e, (u,), s), state)
+        return cls(model, alone, refusals, worst, _shortfall(floors, present))
 
     def refusal(self, f: jax.Array, scope: Scope, color: Cells) -> jax.Array:
         return self._look_up(self.refusals, self._table_of(f), scope, color)
