@@ -11,6 +11,7 @@ import math
 import os
 import platform
 import shutil
+import sys
 import time
 from collections.abc import Iterable
 from typing import Any
@@ -140,6 +141,12 @@ def auto(args: argparse.Namespace) -> None:
         )
 
 
+def elimination(args: argparse.Namespace) -> None:
+    found = in_a_fresh_process(timing.eliminations, args.platform)
+    rows = [[name, f"{first:.1f} s", f"{later:.2g} s"] for name, first, later in found]
+    table("10,000 samples by `elimination`", ["Model", "First call", "Later calls"], rows)
+
+
 def start(args: argparse.Namespace) -> None:
     """What a fresh process pays."""
     seconds = min(in_a_fresh_process(timing.first_call, args.platform) for _ in range(2))
@@ -186,7 +193,9 @@ def waits(args: argparse.Namespace) -> None:
 
 
 def main() -> None:
-    sections = {section.__name__: section for section in (speed, large, auto, start, calls, peers, waits)}
+    sections = {
+        section.__name__: section for section in (speed, large, auto, elimination, start, calls, peers, waits)
+    }
     parser = argparse.ArgumentParser(
         description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
     )
@@ -212,6 +221,7 @@ def main() -> None:
     began = time.monotonic()
     for name in args.sections or sections:
         sections[name](args)
+        print(f"{name}: done after {time.monotonic() - began:.0f} s", file=sys.stderr)
     print(f"\nThis took {(time.monotonic() - began) / 60:.1f} minutes.")
 
 

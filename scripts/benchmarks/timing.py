@@ -170,3 +170,23 @@ def many_graphs(platform: str, counts: tuple[int, ...]) -> list[tuple[int, float
         if seed + 1 in counts:
             found.append((len(compiled), _peak_bytes() / 1e6))
     return found
+
+
+def eliminations(platform: str) -> list[tuple[str, float, float]]:
+    """The seconds of the first call and of the next, for 10,000 samples of a few narrow models."""
+    set_up(Job("ising", "elimination", 0, 10_000, platform=platform))
+    graphs = {
+        "12 × 12 grid": rrjax.graphs.grid((12, 12)),
+        "8 × 1000 grid": rrjax.graphs.grid((8, 1000)),
+        "10 × 10 torus": cases.torus(10),
+        "20 × 20 grid": rrjax.graphs.grid((20, 20)),
+    }
+    models = {f"Ising, {name}": rrjax.Ising(graph, beta=0.44) for name, graph in graphs.items()}
+
+    def seconds(model: Any) -> float:
+        start = time.perf_counter()
+        jax.block_until_ready(rrjax.sample(jax.random.key(0), model, 10_000, method="elimination"))
+        return time.perf_counter() - start
+
+    lists = {"Move Ahead 1, 22 items": rrjax.MoveAhead1(0.9 ** np.arange(22))}
+    return [(name, seconds(model), seconds(model)) for name, model in (models | lists).items()]
