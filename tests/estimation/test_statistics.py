@@ -128,8 +128,9 @@ def test_fluctuations_and_their_errors_scale_with_the_units():
         found = statistics.from_batches(model, names, [rows])
         return np.array([[found[name].mean, found[name].stderr] for name in names], float)
 
+    plain = measured(1)
     for unit in (1e-30, 4e-21, 1e30):
-        np.testing.assert_allclose(measured(unit), measured(1) * [[unit], [1], [1 / unit], [1]], rtol=1e-3)
+        np.testing.assert_allclose(measured(unit), plain * [[unit], [1], [1 / unit], [1]], rtol=1e-3)
 
 
 @pytest.mark.slow
