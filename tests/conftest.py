@@ -6,6 +6,7 @@ import sys
 
 import jax
 import pytest
+from jax._src import dispatch
 
 import rrjax
 
@@ -15,6 +16,8 @@ sys.path.append(str(pathlib.Path(__file__).parent / "release"))  # for `pins`
 rrjax.configure_cpu(1)
 
 jax.config.update("jax_check_tracer_leaks", True)
+if jax.__version_info__ < (0, 12):  # there that turns off the cache of single operations, which leak nothing
+    dispatch.xla_primitive_callable = functools.cache(dispatch.xla_primitive_callable.__wrapped__)
 
 
 @pytest.hookimpl(tryfirst=True)
@@ -48,12 +51,16 @@ def _strict_promotion(request):
 
 @pytest.fixture(autouse=True)
 def _optimize_only_where_it_matters(request):
-    """Compiling is most of the tests' time, and takes half as long unoptimised.
-
-    Each method's law and released rows, and all the slow tests, are checked on the programs that users run.
-    """
-    matters = request.path.name == "test_exactness.py" or request.node.get_closest_marker("slow")
+    """Compiling is most of the tests' time. Unoptimised it takes half as long, but steps are far slower."""
+    matters = any(map(request.node.get_closest_marker, ("optimized", "slow")))
     jax.config.update("jax_disable_most_optimizations", not matters)
+
+
+@pytest.fixture(autouse=True, scope="module")
+def _forget_unoptimized_programs(request):
+    """JAX would use one again, wherever the same model comes up."""
+    if request.node.get_closest_marker("optimized"):
+        jax.clear_caches()
 
 
 @pytest.fixture(scope="session")

@@ -97,4 +97,4 @@ def chosen_in_program(build, values, jit, max_steps=None):
         return option
 
     with jax.numpy_rank_promotion("raise"), jax.numpy_dtype_promotion("strict"):
-        return [names[i] for i in jit(jax.vmap(choose))(values)]
+        return [names[i] for i in jit(jax.vmap(choose))(values).tolist()]

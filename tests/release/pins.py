@@ -7,7 +7,7 @@ import numpy as np
 from kit import EDGE_WEIGHTS, HOUSE, KEY, KITE, NODE_WEIGHTS, PER_EDGE, PER_NODE, WHEEL, digest
 
 import rrjax
-from rrjax import Coloring, HardCore, Ising, MoveAhead1, Potts, RandomCluster, SpinSystem
+from rrjax import Coloring, FactorGraph, HardCore, Ising, MoveAhead1, Potts, RandomCluster, SpinSystem
 
 HERE = pathlib.Path(__file__).parent
 RELEASES = [json.loads(path.read_text()) for path in sorted(HERE.glob("*.json"))]
@@ -31,6 +31,9 @@ MODELS = {
     "coloring": Coloring(HOUSE, num_colors=4),
     "spin system": SpinSystem(HOUSE, node_weights=NODE_WEIGHTS, edge_weights=EDGE_WEIGHTS),
     "move ahead": MoveAhead1([0.3, 0.1, 0.25, 0.1, 0.05, 0.2]),
+    "factor graph": FactorGraph(
+        [2, 3, 2, 3], [((0, 1), NODE_WEIGHTS[:2]), ((1, 2, 3), NODE_WEIGHTS.reshape(3, 2, 3))]
+    ),
 }
 
 

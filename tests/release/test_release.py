@@ -31,10 +31,10 @@ def test_names_stay_in_their_modules(release):
 
 def test_pickles_open():
     things = pickle.loads((HERE / "0.1.0.pickle").read_bytes())
-    for name, model in MODELS.items():
-        assert type(things[name]) is type(model)
-        assert repr(things[name]) == repr(model)
-        assert_same(things[name], model)
+    for name in RELEASES[0]["rows"]:
+        assert type(things[name]) is type(MODELS[name])
+        assert repr(things[name]) == repr(MODELS[name])
+        assert_same(things[name], MODELS[name])
     draws = rrjax.sample(KEY, things["coloring"], ROWS, method="bans")
     assert digest(draws) == digest(things["samples"]) == DIGESTS["coloring", "bans"]
     assert rrjax.sample(KEY, things["conditioned"], 4, method="elimination").values[:, 0].tolist() == [1] * 4

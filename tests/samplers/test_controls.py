@@ -11,6 +11,8 @@ import rrjax
 from rrjax.samplers import hard_core_nodes
 from rrjax.sampling.exactness import enumerate_law, goodness_of_fit
 
+pytestmark = pytest.mark.optimized
+
 MODEL = rrjax.HardCore(HOUSE, fugacity=np.full(6, 0.6))
 
 

@@ -15,6 +15,8 @@ import rrjax
 from rrjax import FactorGraph, Potts, SpinSystem
 from rrjax.samplers.edge import Edge
 
+pytestmark = pytest.mark.optimized
+
 MANY = 200_000
 SLOW = pytest.mark.slow
 PAIRS_WITH_ZEROS, FACTORS_WITH_ZEROS = LAWS["spin system"][1], LAWS["tangled factors"][1]

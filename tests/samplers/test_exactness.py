@@ -17,6 +17,8 @@ import rrjax
 from rrjax.samplers import REGISTRY
 from rrjax.sampling.plan import bare, resolve
 
+pytestmark = pytest.mark.optimized
+
 MANY = 200_000
 
 # The first row of each method.
@@ -24,14 +26,27 @@ ONCE = {
     type(resolve(LAWS[family][0], method)): (family, method) for family, method in reversed(ROWS)
 }.values()
 
-# The first row of each pair of model and method. The others run with 5 million samples, among the slow tests.
-PAIRS = {(type(LAWS[family][0]), method): (family, method) for family, method in reversed(ROWS)}.values()
+# Those, and the methods that work otherwise on another model. All rows are among the slow tests.
+QUICK = [
+    *ONCE,
+    ("potts", "sweep"),
+    ("potts", "cftp"),
+    ("spin system", "heat_bath"),
+    ("spin system", "edge"),
+    ("tangled factors", "edge"),
+    ("tangled factors", "elimination"),
+]
 FIRST = [pytest.param(*row, marks=() if row in ONCE else pytest.mark.slow) for row in ROWS]
 
 
 def in_turn(model, method, **options):
     draws = rrjax.sample(KEY, model, MANY, method=method, **options)
     return jax.tree.map(lambda rows: np.asarray(rows)[: pins.ROWS], draws)
+
+
+def shape_of(model):
+    """What decides its program."""
+    return type(model), [np.shape(leaf) for leaf in jax.tree.leaves(bare(model))]
 
 
 @contextlib.contextmanager
@@ -42,8 +57,7 @@ def strictest():
 
 @pytest.mark.parametrize(
     ("family", "method", "num_samples"),
-    [(*row, MANY) for row in ROWS if row in PAIRS]
-    + [pytest.param(*row, 5_000_000, marks=pytest.mark.slow) for row in ROWS],
+    [(*row, MANY) for row in QUICK] + [pytest.param(*row, 5_000_000, marks=pytest.mark.slow) for row in ROWS],
 )
 def test_counts_match_enumeration(family, method, num_samples):
     for model in LAWS[family]:
@@ -59,8 +73,13 @@ def test_every_method_has_a_row():
 
 
 @pytest.mark.parametrize(("name", "method"), pins.DIGESTS)
-def test_a_named_method_keeps_its_rows(name, method):
-    assert digest(in_turn(pins.MODELS[name], method)) == pins.DIGESTS[name, method]
+def test_a_named_method_keeps_its_rows(name, method, hasty_jit):
+    model = pins.MODELS[name]
+    if (shape_of(model), method) in [(shape_of(LAWS[family][0]), method) for family, method in QUICK]:
+        draws = in_turn(model, method)
+    else:
+        draws = hasty_jit(lambda model: rrjax.sample(KEY, model, pins.ROWS, method=method))(model)
+    assert digest(draws) == pins.DIGESTS[name, method]
 
 
 @pytest.mark.parametrize(("family", "method"), FIRST)

@@ -15,6 +15,8 @@ from rrjax.samplers.lists.block_plan import TOLL_BITS
 from rrjax.samplers.lists.blocks import MAX_ITEMS, Blocks
 from rrjax.samplers.lists.insertion import PROVEN_RATIO
 
+pytestmark = pytest.mark.optimized
+
 N, DRAWS, LONG = 6, 60_000, 1_000
 LISTS = np.array(list(itertools.permutations(range(N))))
 KEY = jax.random.key(0)

@@ -10,6 +10,8 @@ from kit import KEY, torus, z_score
 import rrjax
 from rrjax import Coloring, HardCore, Ising, Potts, RandomCluster
 
+pytestmark = pytest.mark.optimized
+
 TORUS = torus(64)
 SLOW = pytest.mark.slow
 
