@@ -66,7 +66,7 @@ def _forget_unoptimized_programs(request):
 @pytest.fixture(scope="session")
 def hasty_jit():
     """`jax.jit` that compiles sooner, for a program that runs for only a moment."""
-    options = {"xla_backend_optimization_level": 0}
+    options = {"xla_backend_optimization_level": 0, "xla_llvm_disable_expensive_passes": True}
     if jax.__version_info__ < (0, 12):
         options["xla_cpu_use_fusion_emitters"] = False
     return functools.partial(jax.jit, compiler_options=options)

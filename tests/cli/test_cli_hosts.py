@@ -49,6 +49,7 @@ def port():
     pytest.fail("no port is free")
 
 
+@pytest.mark.slow
 def test_two_processes_under_slurm_match_one(shell, port):
     scan = CHUNKED.replace("--fugacity 0.4", "--scan fugacity=0.1,0.3")
     step = {"SLURM_JOB_ID": str(port - 61_440), "SLURM_STEP_NODELIST": "127.0.0.1", "SLURM_NTASKS": "2"}

@@ -90,6 +90,7 @@ def test_scan_and_grad_pass_through_the_default_method(reference):
     assert slope == pytest.approx(reference.values.mean())
 
 
+@pytest.mark.optimized
 def test_inside_jit_a_stall_shows_in_done(hasty_jit):
     draws = hasty_jit(draw)(KEY, 1e9)
     assert not draws.done.any()

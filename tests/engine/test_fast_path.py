@@ -85,6 +85,7 @@ assert [warning.category for warning in caught] == [rrjax.RRJaxWarning], caught
 """
 
 
+@pytest.mark.slow
 def test_without_them_the_import_works_and_the_rows_are_the_same(tmp_path):
     subprocess.run([sys.executable, "-c", WITHOUT.format(edges=HOUSE.edges.tolist()), tmp_path], check=True)
     for driver in "sequential", "lockstep":

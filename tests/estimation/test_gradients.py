@@ -120,6 +120,7 @@ def test_over_several_blocks_and_a_budget_it_is_the_sample_covariance():
 LONE = rrjax.graphs.path(1)
 
 
+@pytest.mark.slow
 def test_a_mixed_second_derivative():
     def mean(t, fugacity):
         model = HardCore(LONE, fugacity=fugacity)

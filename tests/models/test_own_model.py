@@ -43,6 +43,7 @@ def test_num_states_and_potentials_are_enough():
     assert near(rrjax.log_partition(KEY, model, 2000, method="elimination"), scipy.special.logsumexp(logs))
 
 
+@pytest.mark.slow
 def test_evidence_is_in_its_own_values():
     given = rrjax.condition(CLOCK, {3: 30, 2: 10})
     draws = rrjax.sample(KEY, given, 50_000, method="auto")

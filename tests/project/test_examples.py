@@ -57,6 +57,7 @@ def test_the_exchange_algorithm_finds_the_exact_posterior():
     assert found["proposals"].max() > 0.98
 
 
+@pytest.mark.slow
 def test_the_bias_of_a_chain_fades():
     found = run("mcmc_bias.py")
     z = np.asarray(found["bias"] / found["stderr"])

@@ -12,12 +12,19 @@ from pins import DIGESTS, HERE, MODELS, RELEASES, ROWS, digest_of
 
 import rrjax
 
+# By default test_exactness.py checks those whose programs it compiles anyway. These are the other algorithms.
+OTHERS = [("ferromagnet", name) for name in ("cluster", "cftp", "cluster_cftp")] + [("factor graph", "edge")]
 
-@pytest.mark.slow
-@pytest.mark.parametrize("driver", ["sequential", "lockstep"])
-@pytest.mark.parametrize(("name", "method"), DIGESTS)
+
+@pytest.mark.parametrize(
+    ("name", "method", "driver"),
+    [
+        pytest.param(*pin, driver, marks=() if pin in OTHERS and driver is None else pytest.mark.slow)
+        for pin in DIGESTS
+        for driver in (None, "lockstep")
+    ],
+)
 def test_a_named_method_keeps_its_rows(name, method, driver):
-    """The default run checks these in test_exactness.py, with the programs that it compiles anyway."""
     assert digest_of(name, method, driver=driver) == DIGESTS[name, method]
 
 

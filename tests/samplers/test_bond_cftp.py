@@ -122,6 +122,7 @@ def test_other_models_are_refused_with_the_reason(model, reason):
         draw(model)
 
 
+@pytest.mark.slow
 def test_under_jit_their_rows_are_not_done():
     def done(beta, field):
         return draw(Ising(HOUSE, beta=beta, field=field), 4).done

@@ -84,6 +84,7 @@ def test_counts_match_enumeration(model):
     assert is_exact(model)
 
 
+@pytest.mark.slow
 def test_rows_of_one_word_are_independent():
     for model in COUNTED, ONE_FOR_EACH_CHAIN["binary"]:
         spins = np.asarray(cftp(model).values[:, 0]).reshape(-1, 32)
@@ -172,8 +173,8 @@ def test_no_sample_is_done_if_the_chain_is_reducible_or_empty(model):
     assert not any(cftp(model, 1, start=i, max_steps=300).done[0] for i in range(8))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ONE_FOR_EACH_CHAIN)
-@pytest.mark.slow_after(1)
 def test_a_row_depends_on_its_index_alone(name, hasty_jit):
     model = ONE_FOR_EACH_CHAIN[name]
     piece = hasty_jit(lambda model: cftp(model, 150, start=45, chunk_size=128, driver="lockstep"))(model)
@@ -187,6 +188,7 @@ def test_tiles_and_lanes_do_not_change_rows(monkeypatch, hasty_jit):
     assert_same(cftp(model, 96), hasty_jit(lambda model: cftp(model, 96, driver="lockstep"))(model))
 
 
+@pytest.mark.slow
 def test_traced_parameters(hasty_jit):
     def draw(beta):
         return cftp(Ising(KITE, beta=beta, field=PER_NODE), 40)

@@ -80,6 +80,7 @@ def test_rows_are_independent_inside_a_word_and_across_words(lag, fugacity):
     assert pairs_p_value(model, rrjax.sample(KEY, model, 200_000).values, lag) > 1e-4
 
 
+@pytest.mark.slow
 def test_ising_rows_are_independent_inside_a_word():
     model = rrjax.Ising(HOUSE, beta=0.3, coupling=np.ones(8), field=np.zeros(6))
     assert pairs_p_value(model, rrjax.sample(KEY, model, 200_000).values, 1) > 1e-4

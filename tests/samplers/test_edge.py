@@ -56,6 +56,7 @@ class Peeks(Edge):
         return dataclasses.replace(tables, grips=jnp.swapaxes(tables.grips[:, ::-1], 2, 3))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("model", "method"),
     [
@@ -84,18 +85,19 @@ def contradicting():
     return FactorGraph(FACTORS_WITH_ZEROS.scopes.num_states, factors)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "model",
     [hostile(1 - np.eye(3)), hostile(np.diag([0, 0, 1.0])), contradicting()],
     ids=["odd", "bare", "two"],
 )
-@pytest.mark.slow_after(1)
 def test_a_model_with_no_configuration_never_returns_a_row(model):
     assert not draw(model, max_steps=30).done.any()
     with pytest.raises(rrjax.BudgetError, match=r"zeros.*no configuration has positive weight"):
         draw(model)
 
 
+@pytest.mark.slow
 def test_a_variable_that_its_own_factors_leave_no_state(hasty_jit):
     def model(second):
         return FactorGraph([2, 2], [((1,), [1.0, 0.0]), ((0, 1), np.ones((2, 2))), ((1,), second)])

@@ -266,6 +266,7 @@ def test_rows_and_steps():
     assert not sample(model, 3, max_steps=4).done.any()
 
 
+@pytest.mark.slow
 def test_samples_of_a_wide_grid_have_its_marginals():
     """Its tables span many tiles, and its plan is too large for XLA to keep inside compiled code."""
     field = np.random.default_rng(0).normal(size=225)

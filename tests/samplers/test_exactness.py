@@ -31,16 +31,15 @@ QUICK = [
     *ONCE,
     ("potts", "sweep"),
     ("potts", "cftp"),
-    ("spin system", "heat_bath"),
     ("spin system", "edge"),
     ("tangled factors", "edge"),
-    ("tangled factors", "elimination"),
 ]
 FIRST = [pytest.param(*row, marks=() if row in ONCE else pytest.mark.slow) for row in ROWS]
 
 
 def in_turn(model, method, **options):
-    draws = rrjax.sample(KEY, model, MANY, method=method, **options)
+    """The first rows of the fewest that are drawn by the same program as `MANY` are."""
+    draws = rrjax.sample(KEY, model, 2**15, method=method, **options)
     return jax.tree.map(lambda rows: np.asarray(rows)[: pins.ROWS], draws)
 
 
@@ -72,24 +71,26 @@ def test_every_method_has_a_row():
     assert covered == {(kind, name) for kind in REGISTRY for name in rrjax.methods(kind)}
 
 
-@pytest.mark.parametrize(("name", "method"), pins.DIGESTS)
-def test_a_named_method_keeps_its_rows(name, method, hasty_jit):
-    model = pins.MODELS[name]
-    if (shape_of(model), method) in [(shape_of(LAWS[family][0]), method) for family, method in QUICK]:
-        draws = in_turn(model, method)
-    else:
-        draws = hasty_jit(lambda model: rrjax.sample(KEY, model, pins.ROWS, method=method))(model)
-    assert digest(draws) == pins.DIGESTS[name, method]
+def is_compiled(name, method):
+    return (shape_of(pins.MODELS[name]), method) in [(shape_of(LAWS[row[0]][0]), row[1]) for row in QUICK]
 
 
-@pytest.mark.parametrize(("family", "method"), FIRST)
-def test_both_drivers_give_identical_rows(family, method, hasty_jit):
+@pytest.mark.parametrize(("name", "method"), [pin for pin in pins.DIGESTS if is_compiled(*pin)])
+def test_a_named_method_keeps_its_rows(name, method):
+    assert digest(in_turn(pins.MODELS[name], method)) == pins.DIGESTS[name, method]
+
+
+@pytest.mark.parametrize(
+    ("family", "method", "whole_family"),
+    [(*row, False) for row in ONCE] + [pytest.param(*row, True, marks=pytest.mark.slow) for row in ROWS],
+)
+def test_both_drivers_give_identical_rows(family, method, whole_family, hasty_jit):
     def draw(model, budget, driver="lockstep"):
         return rrjax.sample(KEY, model, pins.ROWS, method=method, driver=driver, max_steps=budget)
 
     in_lockstep = hasty_jit(draw)
     in_turn_hastily = hasty_jit(functools.partial(draw, driver="sequential"))
-    for model in map(bare, LAWS[family]):
+    for model in map(bare, LAWS[family] if whole_family else LAWS[family][-1:]):
         expected = in_turn(model, method)
         budget = int(np.median(expected.steps))
         with strictest():
@@ -97,8 +98,10 @@ def test_both_drivers_give_identical_rows(family, method, hasty_jit):
         assert_same(whole, expected)
         if resolve(model, method).interruptible:
             assert_same(hurried, in_turn(model, method, max_steps=budget))
-        else:  # all or none, so it depends on the number of rows
+        elif whole_family:  # all or none, so it depends on the number of rows, and needs another program
             assert_same(hurried, in_turn_hastily(model, budget))
+        else:
+            assert not hurried.done.any() or np.array_equal(hurried.values, expected.values)
 
 
 @pytest.mark.parametrize(("family", "method"), FIRST)

@@ -68,6 +68,7 @@ def test_unequal_states_zeros_and_every_kind_of_factor():
     assert_solved(states, random_factors(states, scopes, seed=0), 100_000)
 
 
+@pytest.mark.slow
 def test_a_lean_plan_drops_states_and_pools_messages(lean):
     """Variables 4 to 9 each see all of 0 to 3, and 10 forces 11, which takes a state from 1."""
     states = [2, 4, 2, 3, 2, 2, 3, 2, 2, 2, 2, 2]

@@ -149,6 +149,7 @@ def test_a_saved_result_gives_the_model_back(tmp_path, suffix):
         np.testing.assert_array_equal(ours, theirs)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["factor-graph", pytest.param("spin-system", marks=pytest.mark.slow)])
 def test_one_command_samples_a_file_with_evidence(tmp_path, capsys, kind):
     out = str(tmp_path / "r.zarr")

@@ -36,6 +36,7 @@ def test_heat_bath_adds_up_the_neighbours_of_a_hub():
     assert abs(z_score(rrjax.sample(KEY, model, 128, method="heat_bath").values[:, -1], 0.5)) < 4
 
 
+@pytest.mark.slow
 def test_heat_bath_is_exact_where_its_sums_are_corrected():
     """Hölder's bound is the smaller one here. The hub's own odds are e^0.8, and each leaf is symmetric."""
     model = Ising(star(200), beta=1, coupling=0.01, field=np.append(np.zeros(200), 0.4))

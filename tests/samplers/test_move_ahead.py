@@ -166,12 +166,14 @@ def test_probabilities_that_underflow_keep_their_ratios(method):
     assert p_value(counts[possible], law[possible]) > 1e-4
 
 
+@pytest.mark.slow
 def test_equal_probabilities_never_reject():
     model = rrjax.MoveAhead1(np.ones(N))
     assert np.all(rrjax.sample(KEY, model, DRAWS).steps == N)
     assert rrjax.guarantee(model).expected_steps == N
 
 
+@pytest.mark.slow
 def test_a_list_whose_tail_underflows_is_in_balance():
     model = geometric(0.4, LONG)
     assert np.exp(model.log_probabilities[-1]) == 0

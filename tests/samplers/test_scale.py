@@ -20,7 +20,8 @@ def energy_per_site(model, values):
     return np.asarray(jax.vmap(model.energy)(values)) / model.size
 
 
-@pytest.mark.parametrize("method", ["sweep", pytest.param("improved", marks=SLOW)])
+@pytest.mark.slow
+@pytest.mark.parametrize("method", ["sweep", "improved"])
 def test_hard_square_density_matches_its_series(method):
     fugacity = 0.05  # the first term left out is about 1e-5, a third of the standard error
     series = np.polyval([-601905, 79780, -10739, 1476, -209, 31, -5, 1, 0], fugacity)
@@ -86,6 +87,7 @@ def test_memory_is_linear_with_a_hub():
     assert np.isfinite(model.log_weight(program(KEY, model).values)).all()
 
 
+@pytest.mark.slow
 def test_working_memory_does_not_grow_with_the_number_of_samples():
     def working(count):
         function = jax.jit(lambda key, model: rrjax.sample(key, model, count, method="basic"))

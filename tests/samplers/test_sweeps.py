@@ -85,6 +85,7 @@ DILUTED = padded(scrambled(TORUS, keep=0.9), 3, 4)
 CUBE = scrambled(rrjax.graphs.grid((8, 4, 5), periodic=True))
 
 
+@pytest.mark.slow_after(1)
 @pytest.mark.parametrize(
     ("graph", "width", "build"),
     [
@@ -125,6 +126,7 @@ def test_only_large_lattices_are_laid_out_in_lines():
     assert rrjax.graphs.grid((128, 128))._lattice is None
 
 
+@pytest.mark.slow
 def test_the_rows_of_a_word_are_independent():
     model = LAWS["potts"][0]
     colors = np.asarray(rrjax.sample(KEY, model, 200_000, method="sweep").values, int).reshape(-1, 32, 6)

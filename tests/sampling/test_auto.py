@@ -107,6 +107,7 @@ def test_with_a_budget_a_recycler_is_preferred():
     assert chosen == ["sweep", "cluster", "cluster_cftp"]
 
 
+@pytest.mark.slow
 def test_the_samples_are_those_of_the_chosen_method_also_under_jit():
     model = HardCore(WIDE, fugacity=1.0)
     expected = rrjax.sample(KEY, model, 32, method="cftp")

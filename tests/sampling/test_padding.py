@@ -40,6 +40,7 @@ def test_padding_changes_no_row(model, method, monkeypatch):
     assert_same(draws, rrjax.sample(KEY, model, 256, method=method))
 
 
+@pytest.mark.slow_after(1)
 @pytest.mark.parametrize(
     "build", [lambda g: HardCore(g, fugacity=0.05), lambda g: RandomCluster(g, p=0.05, q=2)]
 )

@@ -27,7 +27,7 @@ class Relay(Sampler):
 
     name = "auto"
     granule = 32
-    vector_rows = 256
+    vector_rows = 512
     interruptible = False
     sequential = True
 
