@@ -63,7 +63,9 @@ def test_samples_match_enumeration(case, method):
 @pytest.mark.parametrize("case", CASES)
 def test_every_method_matches_enumeration(case):
     model, evidence = CASES[case]
-    assert set(rrjax.methods(condition(model, evidence))) == set(rrjax.methods(model)) - {"cluster"}
+    # The evidence has two colours, which no method on the bonds takes.
+    lost = {"cluster", "cluster_cftp"}
+    assert set(rrjax.methods(condition(model, evidence))) == set(rrjax.methods(model)) - lost
     for method in (*rrjax.methods(condition(model, evidence)), "auto"):
         check_samples(case, method)
 
@@ -122,10 +124,11 @@ def test_evidence_adds_up_to_all_the_nodes():
 @pytest.mark.slow
 def test_a_contradiction_among_free_nodes_is_found_when_sampling():
     given = condition(Coloring(rrjax.graphs.complete(4), num_colors=3), {0: 0})
-    with pytest.raises(InputError, match="evidence"):
-        rrjax.sample(KEY, given, 10, method="elimination")
+    for method in "elimination", None:  # the plain call turns to it
+        with pytest.raises(InputError, match="evidence"):
+            rrjax.sample(KEY, given, 10, method=method)
     with pytest.raises(rrjax.BudgetError, match="did not finish"):
-        rrjax.sample(KEY, given, 10)
+        rrjax.sample(KEY, given, 10, method="bans")
 
 
 @pytest.mark.parametrize(
