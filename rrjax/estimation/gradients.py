@@ -5,7 +5,7 @@ derivative. The weighted mean of f then has the derivative mean(f') + covariance
 is the sample mean, and the unknown normalising constant drops out. Scaling the exponent by n / (n - 1)
 makes that covariance unbiased. Higher derivatives of the same expression are consistent.
 
-Log weights are taken relative to that of one sample, the anchor. That changes no ratio, but a second
+Log weights are taken relative to that of one sample, the *anchor*. That changes no ratio, but a second
 derivative would otherwise be the small difference of two squares of a large score.
 """
 
@@ -30,28 +30,29 @@ T = TypeVar("T")
 class Sums(NamedTuple):
     """Weighted sums over the rows so far."""
 
-    anchor: jax.Array  # the first finished row
-    anchored: jax.Array  # whether there was one
     plain: jax.Array  # of the weights, with the exponent as it is
     weights: jax.Array  # of the weights, with the exponent scaled, as for the next two
     first: list[jax.Array]  # for each leaf, of its deviations from its mean
     second: list[jax.Array]  # and of their squares, in its unit
 
 
-def no_sums(tally: Tally, observable: Observable) -> Sums:
+def anchor_in(block: Block) -> jax.Array:
+    """Its first finished row."""
+    return block.values[jnp.argmax(block.done)].astype(jnp.int32)
+
+
+def no_sums(tally: Tally) -> Sums:
     zero, zeros = jnp.zeros(()), [jnp.zeros_like(m.high) for m in tally.moments]
-    sums = Sums(jnp.zeros(observable.size, jnp.int32), jnp.bool(False), zero, zero, zeros, zeros)
-    return varying(sums, varying_axes(tally))
+    return varying(Sums(zero, zero, zeros, zeros), varying_axes(tally))
 
 
-def add_sums(sums: Sums, tally: Tally, model: Any, observable: Observable, block: Block) -> Sums:
-    """Adds the finished rows of `block`."""
+def sums_of(block: Block, tally: Tally, anchor: jax.Array, model: Any, observable: Observable) -> Sums:
+    """Over its finished rows."""
     entries = max([observable.row_entries(), *map(jnp.size, jax.tree.leaves(model))])
-    slices, size = Slices(block, entries), tally.size.astype(sums.plain.dtype)
-    anchor = jnp.where(sums.anchored, sums.anchor, block.values[jnp.argmax(block.done)].astype(jnp.int32))
+    slices, size = Slices(block, entries), tally.size.astype(float)
 
     @jax.checkpoint
-    def of_slice(index: jax.Array) -> tuple[Any, ...]:
+    def of_slice(index: jax.Array) -> Sums:
         values, keep = slices.take(index)
         logs = jax.vmap(lambda x: _log_weight(model, x))(values) - _log_weight(model, anchor)
         logs -= lax.stop_gradient(logs)  # not `_change`, whose rule JAX drops when it linearises a scan
@@ -62,13 +63,18 @@ def add_sums(sums: Sums, tally: Tally, model: Any, observable: Observable, block
             weighs = along_rows(weights, leaf)
             first.append(jnp.sum(weighs * deviations, axis=0))
             second.append(jnp.sum(weighs * (deviations / moments.unit()[None]) ** 2, axis=0))
-        return plain.sum(), weights.sum(), first, second
+        return Sums(plain.sum(), weights.sum(), first, second)
 
-    def add(totals: tuple[Any, ...], index: jax.Array) -> tuple[tuple[Any, ...], None]:
-        return jax.tree.map(jnp.add, totals, of_slice(index)), None
+    return total(of_slice, slices.number, tally)
 
-    totals = lax.scan(add, sums[2:], jnp.arange(slices.number, dtype=jnp.int32))[0]
-    return Sums(anchor, sums.anchored | block.done.any(), *totals)
+
+def total(part: Callable[[jax.Array], Sums], count: int, tally: Tally) -> Sums:
+    """The sum of `count` parts. Nothing else goes from one to the next, or each would be kept in memory."""
+
+    def add(sums: Sums, index: jax.Array) -> tuple[Sums, None]:
+        return jax.tree.map(jnp.add, sums, part(index)), None
+
+    return lax.scan(add, no_sums(tally), jnp.arange(count, dtype=jnp.int32))[0]
 
 
 def _log_weight(model: Any, x: jax.Array) -> jax.Array:
@@ -91,7 +97,7 @@ def spoiled_if_empty(inputs: T, tally: Tally) -> T:
     return jax.tree.map(lambda x: x * factor if jnp.issubdtype(x.dtype, jnp.floating) else x, inputs)
 
 
-def with_derivatives(tally: Tally, sums: Sums, model: Any) -> Tally:
+def with_derivatives(tally: Tally, sums: Sums, anchor: jax.Array, model: Any) -> Tally:
     """`tally`, with the same values, and the derivatives of the weighted mean and variance, and of log Z."""
     size = tally.size.astype(sums.plain.dtype)
     scale = size / (size + _change(sums.weights * nan_unless(size > 1)))  # one sample has no covariance
@@ -101,7 +107,7 @@ def with_derivatives(tally: Tally, sums: Sums, model: Any) -> Tally:
         squares = (moments.squares + _change(second)) * scale - size * jnp.square(shift / moments.unit())
         return moments._replace(low=moments.low + shift, squares=squares)
 
-    log_total = _change(_log_weight(model, sums.anchor)) + jnp.log1p(_change(sums.plain) / size)
+    log_total = _change(_log_weight(model, anchor)) + jnp.log1p(_change(sums.plain) / size)
     moments = list(map(attach, tally.moments, sums.first, sums.second))
     return tally._replace(moments=moments, log_total=log_total)
 

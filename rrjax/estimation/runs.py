@@ -8,7 +8,7 @@ processes. Under a transformation the same loop is part of the user's program.
 import dataclasses
 import functools
 from collections.abc import Callable
-from typing import Any, Self, TypeVar
+from typing import Any, NamedTuple, Self, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -158,7 +158,7 @@ def _total(tallies: Tally, give_up: Any) -> Tally:
 def _in_program(run: Run, model: Any, observable: Observable, request: Request) -> Tally:
     def plain(model: Any, observable: Observable, request: Request) -> Tally:
         prepared = slices.prepare(run.plan, model, request)
-        return run.in_turn(functools.partial(_loop, run), prepared, observable, request)
+        return run.in_turn(functools.partial(_loop, run), prepared, observable, request)[0]
 
     request = varying(request, varying_axes((model, observable, request)))
     return gradients.differentiated_as(plain, functools.partial(_smooth, run), (model, observable, request))
@@ -169,17 +169,26 @@ def _block(run: Run, prepared: Prepared, request: Request, first: jax.Array) -> 
     return Block(draws.values, draws.done, first, request.stop)
 
 
-def _loop(run: Run, prepared: Prepared, observable: Observable, request: Request) -> Tally:
-    def more(state: tuple[jax.Array, Tally]) -> jax.Array:
-        first, tally = state
-        return (first < request.stop) & ~(tally.missing & request.give_up)
+class _Pass(NamedTuple):
+    first: jax.Array  # the next row
+    tally: Tally
+    anchor: jax.Array
 
-    def add(state: tuple[jax.Array, Tally]) -> tuple[jax.Array, Tally]:
-        first, tally = state
-        return first + run.block, absorb(tally, observable, _block(run, prepared, request, first))
 
-    empty = varying(Tally.empty(observable), varying_axes(request))
-    return lax.while_loop(more, add, (request.start, empty))[1].judged(request.give_up)
+def _loop(run: Run, prepared: Prepared, observable: Observable, request: Request) -> tuple[Tally, jax.Array]:
+    """The tally, and an anchor for its derivatives."""
+
+    def more(now: _Pass) -> jax.Array:
+        return (now.first < request.stop) & ~(now.tally.missing & request.give_up)
+
+    def add(now: _Pass) -> _Pass:
+        block = _block(run, prepared, request, now.first)
+        anchor = jnp.where(now.tally.size > 0, now.anchor, gradients.anchor_in(block))
+        return _Pass(now.first + run.block, absorb(now.tally, observable, block), anchor)
+
+    empty = varying((Tally.empty(observable), jnp.zeros(observable.size, jnp.int32)), varying_axes(request))
+    end = lax.while_loop(more, add, _Pass(request.start, *empty))
+    return end.tally.judged(request.give_up), end.anchor
 
 
 def _smooth(run: Run, model: Any, observable: Observable, request: Request) -> Tally:
@@ -190,26 +199,22 @@ def _smooth(run: Run, model: Any, observable: Observable, request: Request) -> T
     if run.most <= run.block:
         block = _block(run, prepared, request, request.start)
         tally = run.in_turn(lambda o, b: absorb(Tally.empty(o), o, b), observable, block)
-        tally = tally.judged(request.give_up)
+        tally, anchor = tally.judged(request.give_up), gradients.anchor_in(block)
         model, observable = gradients.spoiled_if_empty((model, observable), tally)
-        sums = gradients.add_sums(gradients.no_sums(tally, observable), tally, model, observable, block)
-        return gradients.with_derivatives(tally, sums, model)
-    tally = run.in_turn(functools.partial(_loop, run), prepared, observable, request)
+        sums = gradients.sums_of(block, tally, anchor, model, observable)
+        return gradients.with_derivatives(tally, sums, anchor, model)
+    tally, anchor = run.in_turn(functools.partial(_loop, run), prepared, observable, request)
     model, observable = gradients.spoiled_if_empty((model, observable), tally)
 
     @jax.checkpoint
-    def of_block(index: jax.Array, anchor: jax.Array, anchored: jax.Array) -> gradients.Sums:
+    def of_block(index: jax.Array) -> gradients.Sums:
         wanted = request._replace(stop=jnp.where(tally.size > 0, request.stop, 0))
         block = _block(run, prepared, wanted, request.start + index * run.block)
-        none = gradients.no_sums(tally, observable)._replace(anchor=anchor, anchored=anchored)
         return lax.cond(
-            block.done.any(), lambda: gradients.add_sums(none, tally, model, observable, block), lambda: none
+            block.done.any(),
+            lambda: gradients.sums_of(block, tally, anchor, model, observable),
+            lambda: gradients.no_sums(tally),
         )
 
-    def add(sums: gradients.Sums, index: jax.Array) -> tuple[gradients.Sums, None]:
-        more = of_block(index, sums.anchor, sums.anchored)
-        return gradients.Sums(more.anchor, more.anchored, *jax.tree.map(jnp.add, sums[2:], more[2:])), None
-
-    blocks = jnp.arange(-(-run.most // run.block), dtype=jnp.int32)
-    sums = lax.scan(add, gradients.no_sums(tally, observable), blocks)[0]
-    return gradients.with_derivatives(tally, sums, model)
+    sums = gradients.total(of_block, -(-run.most // run.block), tally)
+    return gradients.with_derivatives(tally, sums, anchor, model)
