@@ -222,5 +222,6 @@ def test_the_gradient_of_a_fluctuation_and_of_a_run_to_a_target():
     truth = jax.grad(lambda beta: beta**2 * jax.grad(jax.grad(log_z))(beta) / 6)(0.25)
     gradient = jax.grad(lambda beta, key: heat(beta, key, target_stderr=0.002, max_samples=100_000))
     assert_unbiased(jax.vmap(gradient, (None, 0))(0.25, jax.random.split(KEY, 40)), float(truth), stderr=0.01)
-    with pytest.raises(InputError, match="set max_samples"):
+    # On JAX 0.12 the leak checker fails on the tracers that the error's traceback holds.
+    with jax.check_tracer_leaks(False), pytest.raises(InputError, match="set max_samples"):
         jax.grad(heat)(0.25, KEY, target_stderr=0.002)
