@@ -37,8 +37,7 @@ class Sums(NamedTuple):
 
 
 def anchor_in(block: Block) -> jax.Array:
-    """Its first finished row."""
-    return block.values[jnp.argmax(block.done)].astype(jnp.int32)
+    return block.first_finished().astype(jnp.int32)
 
 
 def no_sums(tally: Tally) -> Sums:

@@ -24,6 +24,9 @@ class Block(NamedTuple):
     first: jax.Array  # the number of the first row
     stop: jax.Array  # rows from this number on are padding
 
+    def first_finished(self) -> jax.Array:
+        return self.values[jnp.argmax(self.done)]
+
 
 class Tally(NamedTuple):
     """All that is kept of the samples so far."""
@@ -77,7 +80,7 @@ class Slices:
         self.block = block
         self.number = -(-total // min(max(room, 1), total))
         self.rows = -(-total // self.number)
-        self._spare = block.values[jnp.argmax(block.done)]
+        self._spare = block.first_finished()
 
     def start(self, index: jax.Array) -> jax.Array:
         """The last slice is moved back to lie inside the block."""

@@ -25,7 +25,8 @@ from rrjax.engine.protocol import Forecast, Guarantee, budget_for
 from rrjax.engine.randomness import Randomness
 from rrjax.engine.recycler import Recycler
 from rrjax.errors import InputError
-from rrjax.models import FactorGraph, Ising, NodeModel, Potts
+from rrjax.models import FactorGraph, Ising, NodeModel
+from rrjax.models.magnet import Magnet
 from rrjax.samplers.edge import reach
 from rrjax.samplers.edge.factor_graphs import FactorTables
 from rrjax.samplers.edge.factors import Factors, Scope
@@ -148,7 +149,7 @@ class Edge(Recycler):
 
 
 def _form(model: NodeModel) -> type[Factors]:
-    if isinstance(model, Ising | Potts):
+    if isinstance(model, Magnet):
         return Tables
     return FactorTables if isinstance(model, FactorGraph) else PairTables
 
